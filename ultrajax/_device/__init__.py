@@ -1,0 +1,1 @@
+"""Pure JAX functions on level-ordered arrays. They branch on shapes, and never raise."""

@@ -1,0 +1,50 @@
+"""Entries of the matrix: f at the lowest common ancestor, found as a range minimum."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ultrajax._device.indexing import gather, opaque
+from ultrajax._host.gaps import Ordering
+from ultrajax._host.levels import NONE
+
+
+@jax.jit
+def entries(ordering: Ordering, preorder: Array, f: Array, i: Array, j: Array) -> Array:
+    """A[i, j] for broadcastable integer arrays, in O(log n) each. NaN where out of range."""
+    n = len(ordering.rank)
+    (i, i_valid), (j, j_valid) = (_as_row(index, n) for index in jnp.broadcast_arrays(i, j))
+    first, second = gather(ordering.rank, i), gather(ordering.rank, j)
+
+    def climb(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        start, stop, highest = state
+        for bound, block in (start, start), (stop, stop - 1):
+            covered = (start < stop) & (bound & 1 == 1)
+            highest = jnp.minimum(highest, jnp.where(covered, gather(ordering.minima, block), NONE))
+        return (start + 1) >> 1, stop >> 1, highest
+
+    span = n + jnp.minimum(first, second), n + jnp.maximum(first, second)
+    *_, highest = lax.fori_loop(0, n.bit_length() + 1, climb, (*span, jnp.full_like(i, NONE)))
+    node = jnp.where(i == j, i, gather(preorder, highest))
+    return jnp.where(i_valid & j_valid, gather(f, node), jnp.nan)
+
+
+@jax.jit
+def dense(ordering: Ordering, preorder: Array, f: Array) -> Array:
+    """The whole `(n, n)` matrix."""
+    ordering, preorder = opaque((ordering, preorder))
+    n = len(ordering.rank)
+    rows = jnp.arange(n, dtype=jnp.int32)
+    # Row a, column j: the highest gap between the leaf of rank a and a later leaf j.
+    gaps = jnp.where(rows[:, None] < ordering.rank[None, :], ordering.minima[n:, None], NONE)
+    highest = gather(lax.cummin(gaps, axis=0, reverse=True), ordering.rank)
+    node = gather(preorder, jnp.minimum(highest, highest.T))
+    return gather(f, jnp.where(rows[:, None] == rows[None, :], rows[:, None], node))
+
+
+def _as_row(index: Array, n: int) -> tuple[Array, Array]:
+    """Count a negative index from the end, and say which indices are in range."""
+    lowest = 0 if jnp.issubdtype(index.dtype, jnp.unsignedinteger) else -n
+    index = index.astype(int)
+    valid = (index >= lowest) & (index < n)
+    return jnp.where(index < 0, index + n, index).astype(jnp.int32), valid

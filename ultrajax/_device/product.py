@@ -1,0 +1,103 @@
+"""The product A x: the paper's Algorithm 2, with both sweeps in one round trip."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ultrajax._device.batching import batch_last
+from ultrajax._device.indexing import (
+    Level,
+    add_at,
+    align,
+    clear_sink,
+    gather,
+    opaque,
+    scan_levels,
+)
+from ultrajax._device.sweeps import sum_into_parents, zeros_at_slots
+from ultrajax._host.levels import Levels
+
+# Values at the leaves and at the slots, first for the up-sweep and then for the down-sweep.
+Parts = tuple[Array, Array, Array, Array]
+
+
+def edge_lengths(levels: Levels, f: Array) -> tuple[Array, Array]:
+    """w = f(point) - f(its parent), at the leaves and at the slots. Padding has no meaning."""
+    at_forks = _at_forks(levels, f)
+    return (
+        f[: levels.n_leaves] - gather(at_forks, levels.leaf_parent),
+        at_forks - gather(at_forks, levels.fork_parent),
+    )
+
+
+@jax.jit
+def multiply(levels: Levels, f: Array, x: Array) -> Array:
+    """`(n, ...) -> (n, ...)`. `f` and `x` have one dtype.
+
+    The sums s and p of Algorithm 2 solve one symmetric system,
+
+        (I - C) s = x,    (I - Cᵀ) p - w s = 0,
+
+    so a gradient in both `x` and `f` is one more round trip.
+    """
+    levels, f = opaque(levels), align(f, x)
+    n, n_slots = levels.n_leaves, levels.n_slots
+
+    # One array, because `custom_linear_solve` cannot transpose a pytree with constant
+    # parts. XLA cancels each split against its concatenation.
+    def split(packed: Array) -> Parts:
+        first, second, third, fourth = jnp.split(packed, [n, n + n_slots, 2 * n + n_slots])
+        return first, second, third, fourth
+
+    def system(unknowns: Array) -> Array:
+        p_leaves, p, s_leaves, s = split(unknowns)
+        w_leaves, w = edge_lengths(levels, f)
+        above = clear_sink(p)
+        return jnp.concatenate(
+            [
+                s_leaves,
+                s - add_at(sum_into_parents(levels, s_leaves), levels.fork_parent, s),
+                p_leaves - gather(above, levels.leaf_parent) - w_leaves * s_leaves,
+                p - gather(above, levels.fork_parent) - w * s,
+            ]
+        )
+
+    def solve(_: object, rhs: Array) -> Array:
+        parts = split(rhs)
+        p_leaves, p, s = _round_trip(levels, f, parts)
+        return jnp.concatenate([p_leaves, p, parts[0], s])
+
+    none = zeros_at_slots(levels, x)
+    rhs = jnp.concatenate([x, none, jnp.zeros_like(x), none])
+    return split(lax.custom_linear_solve(system, rhs, solve, symmetric=True))[0]
+
+
+def _at_forks(levels: Levels, f: Array) -> Array:
+    return clear_sink(gather(f, levels.node))
+
+
+@batch_last
+def _round_trip(levels: Levels, f: Array, sources: Parts) -> tuple[Array, Array, Array]:
+    """Returns p at the leaves and at the slots, and s at the slots."""
+    x, s, t_leaves, t = sources
+    at_forks = _at_forks(levels, f)
+    # The length of the whole path up to the ancestor, through forks already removed.
+    w = at_forks - gather(at_forks, levels.ancestor)
+
+    # In both steps t reads the new s. Reading the old one makes XLA copy all of s.
+    def remove(level: Level, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        s, t = state
+        s = add_at(s, level.read(levels.ancestor), level.read(s))
+        sent = level.read(t) + level.read(w) * level.read(s)
+        return s, add_at(t, level.read(levels.child), sent)
+
+    def restore(level: Level, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        s, t = state
+        s = level.write(s, level.read(s) + gather(s, level.read(levels.child)))
+        own = level.read(t) + level.read(w) * level.read(s)
+        return s, level.write(t, own + gather(t, level.read(levels.ancestor)))
+
+    state = scan_levels(levels, remove, (s + sum_into_parents(levels, x), t))
+    s, p = scan_levels(levels, restore, state, reverse=True)
+    w_leaves = f[: levels.n_leaves] - gather(at_forks, levels.leaf_parent)
+    return t_leaves + gather(p, levels.leaf_parent) + w_leaves * x, p, s

@@ -1,0 +1,107 @@
+"""The variance sweep, the one nonlinear pass: r(u) = w(u) + r(a) r(b) / (r(a) + r(b)).
+
+Call the last term R(u). While a fork has one live child, R is a Möbius map of that
+child's R, so removing the fork composes two 2×2 matrices. Finished children are
+summed as precisions 1 / r, where infinity stands exactly for a variance of zero.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ultrajax._device.indexing import Level, add_at, gather, scan_levels, set_at
+from ultrajax._device.sweeps import Multipliers, contract_multipliers, sum_into_parents, sweep_up
+from ultrajax._host.levels import NONE, Levels
+
+
+@jax.custom_jvp
+def variances(levels: Levels, w: Array) -> tuple[Array, tuple[Array, Array]]:
+    """`(points,)` lengths to `(points,)` variances, and the link products of their weights."""
+    w_leaves, w_forks = jnp.split(w, [levels.n_leaves])
+    r = w_forks + _from_children(levels, w_leaves, w_forks)
+    # What is left of a total cancellation is rounding, not a variance.
+    cancelled = jnp.abs(r) <= 4 * jnp.finfo(w.dtype).eps * jnp.abs(w_forks)
+    r = jnp.concatenate([w_leaves, jnp.where(cancelled | (levels.node == NONE), 0, r)])
+    _, ancestor, child = contract_multipliers(levels, weights(levels, r))
+    return r, (ancestor, child)
+
+
+@variances.defjvp
+def _variances_jvp(primals: tuple[Levels, Array], tangents: tuple[Any, Array]) -> tuple[Any, Any]:
+    """dr(u) = dw(u) + the sum over its children c of weight(c)² dr(c): an up-sweep."""
+    levels, w = primals
+    r, links = variances(levels, w)
+    dr = sweep_up(levels, tangents[1], squared(Multipliers(weights(levels, r), *links)))
+    return (r, links), (dr, jax.tree.map(jnp.zeros_like, links))
+
+
+def weights(levels: Levels, r: Array) -> Array:
+    """`(points,)`: each point's share in its parent's mean, r(sibling) / (r + r(sibling))."""
+    first, second = gather(r, levels.pairs[0]), gather(r, levels.pairs[1])
+    pivots = first + second
+    # A zero pivot is reported elsewhere. Finite weights keep semidefinite gradients finite.
+    zero = pivots == 0
+    shares = (jnp.where(zero, 0.5, side / jnp.where(zero, 1, pivots)) for side in (second, first))
+    return spread(levels, *shares)
+
+
+def spread(levels: Levels, first: Array, second: Array) -> Array:
+    """Two `(n, ...)` arrays, one for each side of the pairs, as one over the points."""
+    points = jnp.zeros_like(first, shape=(levels.n_leaves + levels.n_slots, *first.shape[1:]))
+    return set_at(set_at(points, levels.pairs[0], first), levels.pairs[1], second)
+
+
+def squared(multipliers: Multipliers) -> Multipliers:
+    return jax.tree.map(jnp.square, multipliers)
+
+
+def _from_children(levels: Levels, w_leaves: Array, w_forks: Array) -> Array:
+    """`(slots,)`: R."""
+
+    # `maps` takes a live fork's R to the r that its ancestor sees. Once the fork is
+    # removed, its row takes its child's R to its own.
+    def remove(level: Level, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        maps, precisions = state
+        child, k = level.read(levels.child), level.read(precisions)
+        childless = child == NONE
+        own = jnp.where(
+            (childless | jnp.isinf(k))[:, None, None],
+            _matrices(0, 1 / k, 0, 1),
+            _compose(_matrices(1, 0, k, 1), gather(maps, child)),
+        )
+        whole = _normalised(_compose(level.read(maps), own))
+        finished = jnp.where(childless, _precision(whole[:, 0, 1] / whole[:, 1, 1]), 0)
+        maps = set_at(level.write(maps, own), child, whole)
+        return maps, add_at(precisions, level.read(levels.ancestor), finished)
+
+    start = _matrices(1, w_forks, 0, 1), sum_into_parents(levels, _precision(w_leaves))
+    maps, _ = scan_levels(levels, remove, start)
+
+    def restore(level: Level, values: Array) -> Array:
+        own, below = level.read(maps), gather(values, level.read(levels.child))
+        top, bottom = (own[:, row, 0] * below + own[:, row, 1] for row in (0, 1))
+        return level.write(values, top / bottom)
+
+    return scan_levels(levels, restore, jnp.zeros_like(w_forks), reverse=True)
+
+
+def _precision(r: Array) -> Array:
+    # Never -inf, which would meet a sibling's +inf.
+    return jnp.where(r == 0, jnp.inf, 1 / r)
+
+
+def _matrices(*entries: Array | int) -> Array:
+    """`(k, 2, 2)` from four entries in row order, each `(k,)` or a constant."""
+    return jnp.stack(jnp.broadcast_arrays(*entries), axis=-1).reshape(-1, 2, 2)
+
+
+def _compose(outer: Array, inner: Array) -> Array:
+    return outer[:, :, :1] * inner[:, :1, :] + outer[:, :, 1:] * inner[:, 1:, :]
+
+
+def _normalised(maps: Array) -> Array:
+    """Scale by the diagonal, which has no units, so that the scale of f cannot overflow it."""
+    size = jnp.abs(maps[:, 0, 0]) + jnp.abs(maps[:, 1, 1])
+    return maps / jnp.where(size == 0, 1, size)[:, None, None]

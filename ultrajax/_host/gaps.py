@@ -1,0 +1,99 @@
+"""A tree as an order of the leaves and the *gaps* between neighbours in it.
+
+The lowest common ancestor of two leaves is the highest gap between them, so a range
+minimum finds it, and any list of gaps defines a binary tree.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from ultrajax._host.topology import Walk, inverse_permutation
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Ordering:
+    """The index arrays that locate entries: NumPy when built, JAX once in a `Tree`.
+
+    Attributes:
+        leaves: `(n,)`, the leaves in pre-order.
+        rank: `(n,)`, each leaf's position in `leaves`.
+        minima: `(2n,)`, a segment tree. `minima[n + k]` is the pre-order position of
+            the gap after `leaves[k]`, and `minima[k]` the smaller of entries 2k, 2k + 1.
+    """
+
+    leaves: Any
+    rank: Any
+    minima: Any
+
+
+def build_ordering(walk: Walk) -> Ordering:
+    at_leaf = np.flatnonzero(walk.is_leaf)
+    leaves = walk.nodes[at_leaf]
+    stop = len(leaves)
+    minima = np.zeros(2 * stop, np.int32)
+    minima[stop:-1] = walk.parent[at_leaf[:-1] + 1]
+    while stop > 1:
+        start = (stop + 1) // 2
+        halves = minima[2 * start : 2 * stop]
+        minima[start:stop] = np.minimum(halves[::2], halves[1::2])
+        stop = start
+    return Ordering(leaves, inverse_permutation(leaves), minima)
+
+
+def parents_from_gaps(order: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    """The binary tree in which node n + k is gap k, and smaller gaps are higher.
+
+    Of equal gaps the first is highest, as in the paper's Algorithm 1.
+    """
+    n = len(order)
+    rank = np.append(inverse_permutation(np.argsort(gaps, kind="stable")), -1)
+    left, right = bounding_gaps(rank[:-1])
+    # A leaf or a gap hangs from the lower of the two gaps that bound it.
+    left = np.concatenate([np.arange(-1, n - 1), left])
+    right = np.concatenate([np.arange(n), right])
+    above = np.where(rank[left] >= rank[right], left, right)
+    parents = np.where(above < 0, -1, n + above)
+    parents[order] = parents[:n].copy()
+    return parents
+
+
+def bounding_gaps(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each key the nearest smaller one to its left (or -1), and right (or `len(keys)`)."""
+    return _nearest_smaller_before(keys), len(keys) - 1 - _nearest_smaller_before(keys[::-1])[::-1]
+
+
+def induced_tree(
+    ordering: Ordering, preorder: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The binary tree that joins the leaves `rows`: its parents, and each node's origin."""
+    order = np.argsort(ordering.rank[rows], kind="stable")
+    rank = ordering.rank[rows[order]]
+    keys = np.minimum.reduceat(ordering.minima[len(ordering.rank) :], rank)[:-1]
+    # Copies of one leaf meet at that leaf, below every real gap.
+    repeated = rank[:-1] == rank[1:]
+    origins = np.where(repeated, rows[order[:-1]], preorder[keys])
+    keys[repeated] = len(preorder)
+    return parents_from_gaps(order, keys), np.concatenate([rows, origins])
+
+
+def _nearest_smaller_before(keys: np.ndarray) -> np.ndarray:
+    """Climb a pyramid of minima to the first block that holds a smaller key, then descend it."""
+    pyramid = [keys]
+    while len(row := pyramid[-1]) > 1:
+        pyramid.append(np.minimum(row[:-1:2], row[1::2]))
+    nearest = np.full(len(keys), -1)
+    seeking = np.arange(len(keys))
+    for height, row in enumerate(pyramid):
+        block = seeking >> height
+        hit = (block & 1).astype(bool)
+        hit[hit] = row[block[hit] - 1] < keys[seeking[hit]]
+        found, block, seeking = seeking[hit], block[hit] - 1, seeking[~hit]
+        limit = keys[found]
+        for lower in reversed(pyramid[:height]):
+            block = 2 * block + (lower[2 * block + 1] < limit)
+        nearest[found] = block
+    return nearest
