@@ -1,0 +1,45 @@
+"""Ultrametric matrices in JAX: products, solves and Gaussians in linear time."""
+
+from ultrajax._builders.dense import NotUltrametricError, from_dense, from_distances
+from ultrajax._builders.fiedler import from_fiedler, random_ultrametric
+from ultrajax._builders.graph import from_graph
+from ultrajax._builders.groups import from_groups
+from ultrajax._builders.lengths import from_branch_lengths
+from ultrajax._builders.linkage import from_linkage
+from ultrajax._classes import classify, is_ultrametric
+from ultrajax._factor import Factor
+from ultrajax._formats.reading import from_newick, read_tree, read_trees
+from ultrajax._formats.writing import to_newick
+from ultrajax._gaussian import normal_logpdf, sample_normal
+from ultrajax._jacobi import JacobiResult, jacobi
+from ultrajax._operator import Ultrametric
+from ultrajax._plot import plot
+from ultrajax._tree import Tree
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Factor",
+    "JacobiResult",
+    "NotUltrametricError",
+    "Tree",
+    "Ultrametric",
+    "classify",
+    "from_branch_lengths",
+    "from_dense",
+    "from_distances",
+    "from_fiedler",
+    "from_graph",
+    "from_groups",
+    "from_linkage",
+    "from_newick",
+    "is_ultrametric",
+    "jacobi",
+    "normal_logpdf",
+    "plot",
+    "random_ultrametric",
+    "read_tree",
+    "read_trees",
+    "sample_normal",
+    "to_newick",
+]

@@ -1,0 +1,164 @@
+"""How arguments become arrays: conversion, shape checks and the dtype rules."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+
+def is_traced(value: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def on_host(value: Any, name: str) -> Any:
+    """The pytree `value` with NumPy leaves; an error that names `name` if it is traced."""
+    if is_traced(value):
+        raise TypeError(
+            f"{name} runs on the host and needs concrete values: call it outside jit, vmap and grad"
+        )
+    return jax.tree.map(np.asarray, value)
+
+
+def host_numbers(value: Any, name: str) -> np.ndarray:
+    """A NumPy array of numbers, without a copy where `value` already is one."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill them first")
+    try:
+        array = np.asarray(value)
+    except jax.errors.TracerArrayConversionError:
+        raise TypeError(
+            f"{name} is traced, but trees are built on the host. Build the operator outside "
+            "jit, vmap and grad, and give it traced values with A.with_f(f)"
+        ) from None
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array: {error}") from None
+    if array.dtype.kind not in "biufc" and not jnp.issubdtype(array.dtype, jnp.floating):
+        raise TypeError(
+            f"{name} must be an array of numbers, got {type(value).__name__} of dtype {array.dtype}"
+        )
+    return array
+
+
+def host_reals(value: Any, name: str) -> np.ndarray:
+    return _require_real(host_numbers(value, name), name)
+
+
+def finite_reals(value: Any, name: str) -> np.ndarray:
+    array = host_reals(value, name)
+    if not (finite := np.isfinite(array)).all():
+        index = np.unravel_index(np.argmin(finite), array.shape)
+        where = f"[{', '.join(map(str, index))}]" if index else ""
+        raise ValueError(f"{name} must be finite, but {name}{where} is {array[index]}")
+    return array
+
+
+def count(value: Any, name: str, least: int) -> int:
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, got {value!r}") from None
+    if number < least:
+        raise ValueError(f"{name} must be at least {least}, got {number}")
+    return number
+
+
+def row_indices(index: Any, n: int, name: str) -> np.ndarray:
+    """Concrete indices into `n` rows, with the negative ones counted from the end."""
+    rows = host_numbers(index, name)
+    if rows.dtype.kind not in "iu" and rows.size:
+        hint = "; for a mask, use np.flatnonzero(mask)" if rows.dtype == bool else ""
+        raise TypeError(f"{name} must be integers, got dtype {rows.dtype}{hint}")
+    if (outside := (rows < -n) | (rows >= n)).any():
+        raise RowIndexError(f"{name} {rows[outside].flat[0]} is out of range for {n} rows")
+    return rows.astype(np.int32) % np.int32(n)
+
+
+class RowIndexError(ValueError, IndexError):
+    """Bad input, like every other `ValueError` here, and what indexing code expects."""
+
+
+def operand(value: Any, name: str, integers_as: DTypeLike = float) -> Any:
+    """An array that `jit` accepts, got without running a JAX operation."""
+    if isinstance(value, Array):
+        return value
+    try:
+        array = host_numbers(value, name)
+    except TypeError:
+        if isinstance(value, list | tuple) and is_traced(value):
+            return jnp.asarray(value)
+        raise
+    # JAX would wrap large integers around to int32.
+    dtype = np.dtype(integers_as) if array.dtype.kind in "biu" else array.dtype.newbyteorder("=")
+    widest = {np.longdouble: np.float64, np.clongdouble: np.complex128}
+    return array.astype(widest.get(dtype.type, dtype), copy=False)
+
+
+def real_operand(value: Any, name: str, integers_as: DTypeLike = float) -> Any:
+    return _require_real(operand(value, name, integers_as), name)
+
+
+def real_array(value: Any, name: str) -> Array:
+    """A floating JAX array that shares no memory with a NumPy argument."""
+    array = real_operand(value, name)
+    dtype = jax.dtypes.canonicalize_dtype(inexact(array.dtype))
+    if isinstance(array, Array):
+        return jnp.asarray(array, dtype)
+    with np.errstate(over="ignore"):
+        narrowed = array.astype(dtype)
+    if (overflowed := np.isinf(narrowed) & np.isfinite(array)).any():
+        raise ValueError(
+            f"{name} holds {array[overflowed][0]}, which overflows {dtype}; "
+            "rescale it or turn on jax_enable_x64"
+        )
+    return to_device(narrowed)
+
+
+def to_device(arrays: Any) -> Any:
+    """Concrete JAX arrays, even while a function is being traced."""
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(arrays)
+
+
+def require_length(array: Any, axis: int, length: int, name: str, unit: str = "leaf") -> None:
+    if array.ndim == 0 or array.shape[axis] != length:
+        which = {0: "first", -1: "last", -2: "second-to-last"}[axis]
+        raise ValueError(
+            f"{name} has shape {array.shape}, but its {which} axis must have length {length}, "
+            f"one entry per {unit}"
+        )
+
+
+def inexact(dtype: DTypeLike) -> np.dtype:
+    return np.dtype(dtype if jnp.issubdtype(dtype, jnp.inexact) else jnp.result_type(float))
+
+
+def promoted(*values: Any) -> np.dtype:
+    """JAX's standard promotion, also where the caller has chosen strict."""
+    with jax.numpy_dtype_promotion("standard"):
+        return inexact(jnp.result_type(*values))
+
+
+def working_dtype(dtype: DTypeLike) -> np.dtype:
+    """The real dtype to accumulate in: never narrower than float32."""
+    return np.dtype(np.float64 if jnp.finfo(dtype).bits == 64 else np.float32)
+
+
+def apply_linear(linear: Callable[[Array], Array], x: Array, *partners: Array) -> Array:
+    """Run a real map along the first axis of `x`, in the working dtype of `x` and `partners`."""
+    dtype = promoted(x, *partners)
+    working = working_dtype(dtype)
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        parts = linear(jnp.stack([x.real, x.imag], axis=-1).astype(working))
+        return jax.lax.complex(parts[..., 0], parts[..., 1])
+    return linear(x.astype(working)).astype(dtype)
+
+
+def _require_real(array: Any, name: str) -> Any:
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} must be real, got complex dtype {array.dtype}")
+    return array

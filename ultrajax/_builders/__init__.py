@@ -1,0 +1,1 @@
+"""Host code that turns what a user has into an operator."""

@@ -1,0 +1,157 @@
+"""Operators from dense similarity and distance matrices, checked entry by entry."""
+
+from decimal import ROUND_CEILING, Context
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ultrajax._arrays import host_reals
+from ultrajax._host import matrix as fitting
+from ultrajax._host.gaps import parents_from_gaps
+from ultrajax._host.matrix import Fit, Matrix
+from ultrajax._operator import Ultrametric
+from ultrajax._tree import Tree
+
+
+class NotUltrametricError(ValueError):
+    """A matrix is not symmetric or breaks the ultrametric inequality. The message says where."""
+
+
+def from_dense(M: Any, *, check: bool = True, atol: float | None = None) -> Ultrametric:
+    """The operator of a symmetric matrix with `M[i, j] >= min(M[i, k], M[k, j])`.
+
+    The diagonal is free, and entries may be negative. The tree has 2n - 1 nodes.
+
+    Args:
+        M: `(n, n)`. It is read row by row, never copied.
+        check: compare every entry with the result, in O(n²), and raise
+            `NotUltrametricError` if one is off by more than `atol`. Without the check,
+            a matrix that is not ultrametric gives a wrong operator.
+        atol: by default 16 roundings of the largest off-diagonal entry. A matrix within
+            d of an ultrametric one passes with `atol=2*d`, and `atol=np.inf` fits any.
+
+    >>> print(uj.from_dense([[5, 1, 2], [1, 4, 1], [2, 1, 3]]) @ [1, 0, -1])
+    [ 3.  0. -1.]
+    """
+    return _build(as_matrix(M, sign=1), check, atol)
+
+
+def from_distances(D: Any, *, check: bool = True, atol: float | None = None) -> Ultrametric:
+    """The operator of distances with `D[i, j] <= max(D[i, k], D[k, j])`.
+
+    `D` is `(n, n)`, or condensed as by SciPy's `pdist`. The rest is as in `from_dense`.
+
+    >>> print(uj.from_distances([3, 1, 3]).to_dense())
+    [[0. 3. 1.]
+     [3. 0. 3.]
+     [1. 3. 0.]]
+    """
+    return _build(as_matrix(D, sign=-1), check, atol)
+
+
+def as_matrix(given: Any, sign: int) -> Matrix:
+    name = _name(sign)
+    if sparse.issparse(given):
+        raise TypeError(f"{name} is sparse; call its toarray(), or use from_graph for a graph")
+    values = host_reals(given, name)
+    if values.size == 0:
+        raise ValueError(f"{name} is empty, with shape {values.shape}")
+    matrix = Matrix(values, sign)
+    if values.ndim == 1 and sign < 0:
+        if matrix.n * (matrix.n - 1) // 2 != len(values):
+            raise ValueError(f"condensed distances have length n(n - 1)/2, got {len(values)}")
+    elif values.ndim != 2 or values.shape[0] != values.shape[1]:
+        hint = "; for condensed distances, use from_distances" if values.ndim == 1 else ""
+        raise ValueError(f"{name} must be a square matrix, got shape {values.shape}{hint}")
+    return matrix
+
+
+def checked_atol(atol: float | None) -> float | None:
+    if atol is not None and not atol >= 0:
+        raise ValueError(f"atol must be at least 0, got {atol}")
+    return None if atol is None else float(atol)
+
+
+def exact_enough(matrix: Matrix, atol: float | None) -> tuple[Fit, bool]:
+    """A fit, and whether every entry is within the tolerance of it. Raises if one is not finite."""
+    rows = _contiguous(matrix)
+    with np.errstate(invalid="ignore", over="ignore"):
+        # Given a tolerance, Algorithm 1 might pass with a needlessly poor fit.
+        if not atol and _reproduces(rows, fit := fitting.fit_by_partition(rows), atol):
+            return fit, True
+        _require_finite(matrix)
+        fit = fitting.fit_by_spanning_tree(rows)
+        return fit, _reproduces(rows, fit, atol)
+
+
+def _build(matrix: Matrix, check: bool, atol: float | None) -> Ultrametric:
+    atol = checked_atol(atol)
+    if check or atol:
+        fit, close = exact_enough(matrix, atol if check else np.inf)
+        if not close:
+            raise NotUltrametricError(_explain(matrix, fit, atol))
+    else:
+        fit = fitting.fit_by_partition(_contiguous(matrix))
+    rows = np.arange(matrix.n)
+    f = matrix.sign * np.concatenate([matrix.at(rows, rows), fit.gaps])
+    if not np.isfinite(f).all():
+        _require_finite(matrix)
+    dtype = float if matrix.values.dtype.kind in "biu" else matrix.values.dtype
+    return Ultrametric(Tree.from_parents(parents_from_gaps(*fit)), f.astype(dtype))
+
+
+def _contiguous(matrix: Matrix) -> Matrix:
+    """Columns serve as well as rows, and are quicker to read in Fortran order."""
+    return Matrix(matrix.values.T, matrix.sign) if matrix.values.flags.f_contiguous else matrix
+
+
+def _reproduces(matrix: Matrix, fit: Fit, atol: float | None) -> bool:
+    tolerance = fitting.rounding_noise(matrix.values.dtype, fit.gaps) if atol is None else atol
+    errors = fitting.row_errors(matrix, fit)
+    return bool(np.isfinite(fit.gaps).all()) and all(error <= tolerance for error, _ in errors)
+
+
+def _require_finite(matrix: Matrix) -> None:
+    for i in range(matrix.n):
+        if not (finite := np.isfinite(matrix.row(i))).all():
+            entry = _entry(matrix, i, int(finite.argmin()))
+            raise ValueError(f"{_name(matrix.sign)} must be finite, but {entry}")
+
+
+def _explain(matrix: Matrix, fit: Fit, atol: float | None) -> str:
+    name = _name(matrix.sign)
+    tolerance = fitting.rounding_noise(matrix.values.dtype, fit.gaps) if atol is None else atol
+    error, worst_row = max(fitting.row_errors(_contiguous(matrix), fit))
+    enough = Context(prec=2, rounding=ROUND_CEILING).create_decimal(error)
+    remedy = f"atol={float(enough):g} would accept it, moving entries by up to that much"
+
+    columns = Matrix(matrix.values.T, matrix.sign)
+    for i in range(matrix.n):
+        if (differences := np.abs(matrix.row(i) - columns.row(i))).max() > tolerance:
+            j = int(differences.argmax())
+            return (
+                f"{name} is not symmetric: {_entry(matrix, i, j)} but {_entry(matrix, j, i)}. "
+                f"Pass ({name} + {name}.T) / 2; or {remedy}"
+            )
+
+    if exact_enough(Matrix(matrix.values, -matrix.sign), atol)[1]:
+        kind, builder = (
+            ("distances", "from_distances") if matrix.sign > 0 else ("similarities", "from_dense")
+        )
+        remedy = f"It holds ultrametric {kind}, so use {builder}; otherwise {remedy}"
+    i, (j, k) = worst_row, fitting.worst_triple(matrix, worst_row)
+    return (
+        f"{name} is not ultrametric: {_entry(matrix, i, j)} is "
+        f"{'below' if matrix.sign > 0 else 'above'} both {_entry(matrix, i, k)} and "
+        f"{_entry(matrix, j, k)}. {remedy}"
+    )
+
+
+def _entry(matrix: Matrix, i: int, j: int) -> str:
+    value = np.asarray(matrix.sign * matrix.at(i, j)).astype(matrix.values.dtype)
+    return f"{_name(matrix.sign)}[{i}, {j}] = {value!s}"
+
+
+def _name(sign: int) -> str:
+    return "M" if sign > 0 else "D"

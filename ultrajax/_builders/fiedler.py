@@ -1,0 +1,85 @@
+"""Fiedler's construction, and the paper's random test matrices."""
+
+from typing import Any
+
+import numpy as np
+
+from ultrajax._arrays import count, finite_reals
+from ultrajax._host.gaps import bounding_gaps, parents_from_gaps
+from ultrajax._host.topology import fold_from_root, inverse_permutation
+from ultrajax._operator import Ultrametric
+from ultrajax._tree import Tree
+
+_KINDS = ("special", "strictly", "essentially", "dominant")
+
+
+def from_fiedler(gaps: Any, diagonal: Any = None) -> Ultrametric:
+    """The matrix with `A[i, k] = min(gaps[i:k])` for i < k: the paper's Theorem 4.1.
+
+    Args:
+        gaps: `(n - 1,)`, the superdiagonal. `f[n + k]` is `gaps[k]`.
+        diagonal: a scalar or `(n,)`. By default each row's largest entry, which makes
+            the matrix special ultrametric.
+
+    >>> print(uj.from_fiedler([2, 1]).to_dense())
+    [[2. 2. 1.]
+     [2. 2. 1.]
+     [1. 1. 1.]]
+    """
+    gaps = finite_reals(gaps, "gaps")
+    if gaps.ndim != 1:
+        raise ValueError(f"gaps must be 1-D, the n - 1 superdiagonal entries, got {gaps.shape}")
+    n = len(gaps) + 1
+    if diagonal is None:
+        diagonal = _row_maxima(gaps)
+    elif (diagonal := finite_reals(diagonal, "diagonal")).shape not in ((), (n,)):
+        raise ValueError(f"diagonal must be a scalar or have shape ({n},), got {diagonal.shape}")
+    tree = Tree.from_parents(parents_from_gaps(np.arange(n), gaps))
+    return Ultrametric(tree, np.concatenate([np.broadcast_to(diagonal, n), gaps]))
+
+
+def random_ultrametric(n: int, *, seed: Any = None, kind: str = "special") -> Ultrametric:
+    """One of the paper's test matrices: gaps uniform on 1..n-1, and rows in random order.
+
+    Args:
+        n: the number of rows.
+        seed: anything that `numpy.random.default_rng` takes.
+        kind: the diagonal. `"special"` is each row's largest entry, `"strictly"` exceeds
+            it, and `"essentially"` falls below it in at least one row. `"dominant"`, for
+            `jacobi`, is uniform on d + 1..d², with d the sum of the rest of the row.
+
+    >>> uj.classify(uj.random_ultrametric(100, seed=0, kind="strictly"))
+    'strictly'
+    """
+    if kind not in _KINDS:
+        raise ValueError(f"kind must be one of {_KINDS}, got {kind!r}")
+    n = count(n, "n", 2 if kind == "essentially" else 1)
+    rng = np.random.default_rng(seed)
+    gaps = rng.integers(1, max(n, 2), n - 1).astype(float)
+    order = rng.permutation(n)
+    parents = parents_from_gaps(order, gaps)
+    diagonal = _row_maxima(gaps)[inverse_permutation(order)]
+    if kind == "strictly":
+        # Above 2^24, float32 would round a step of 1 away.
+        diagonal += rng.integers(1, n + 1, n) * (1 + (n >> 22))
+    elif kind == "essentially":
+        diagonal = np.append(0, rng.integers(0, n, n - 1))[order]
+    elif kind == "dominant":
+        sums = _off_diagonal_sums(parents, gaps)
+        diagonal = sums + 1 + np.floor(rng.random(n) * sums * (sums - 1))
+    return Ultrametric(Tree.from_parents(parents), np.concatenate([diagonal, gaps]))
+
+
+def _row_maxima(gaps: np.ndarray) -> np.ndarray:
+    if gaps.size == 0:
+        return np.zeros(1, gaps.dtype)
+    return np.maximum(np.append(gaps[0], gaps), np.append(gaps, gaps[-1]))
+
+
+def _off_diagonal_sums(parents: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    """A product with ones, on the host so that a seed gives one matrix on any device."""
+    n = len(gaps) + 1
+    left, right = bounding_gaps(inverse_permutation(np.argsort(gaps, kind="stable")))
+    sizes, f = np.append(np.ones(n), right - left), np.append(np.zeros(n), gaps)
+    from_siblings = np.where(parents < 0, 0, f[parents] * (sizes[parents] - sizes))
+    return fold_from_root(np.add, parents, from_siblings)[:n]

@@ -1,0 +1,96 @@
+"""The covariance of nested random effects."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ultrajax._arrays import finite_reals, is_traced, on_host, real_array
+from ultrajax._operator import Ultrametric
+from ultrajax._tree import Tree
+
+
+def from_groups(groups: Any, variances: Any) -> Ultrametric:
+    """`A[i, j]` is the sum of the variances of the groups that rows i and j share.
+
+    Args:
+        groups: `(n, L)` labels, outermost first: strings, integers or a DataFrame.
+            `(n,)` is one level. The same label under two outer groups means two groups.
+        variances: `(L + 1,)`, one per level and lastly the rows' own. It may be traced.
+
+    >>> print(uj.from_groups([["a", 1], ["a", 2], ["b", 1]], [4, 2, 1]).to_dense())
+    [[7. 4. 0.]
+     [4. 7. 0.]
+     [0. 0. 7.]]
+    """
+    n, columns = _columns(groups)
+    if not is_traced(variances):
+        finite_reals(variances, "variances")
+    variances = real_array(variances, "variances")
+    if variances.shape != (len(columns) + 1,):
+        raise ValueError(
+            f"variances must have shape ({len(columns) + 1},), one for each of the "
+            f"{len(columns)} levels of groups and one for the rows, got {variances.shape}"
+        )
+
+    # Inner nodes: the root, then the groups level by level.
+    member_of, start = np.zeros(n, int), n
+    inner_parents = [np.array([-1])]
+    for level, column in enumerate(columns):
+        codes = _codes(column, level)
+        nested, member_of = np.unique(member_of * n + codes, return_inverse=True)
+        inner_parents.append(start + nested // n)
+        start += len(inner_parents[-2])
+    parents = np.concatenate([start + member_of, *inner_parents])
+    sizes = [n, *map(len, inner_parents)]
+    depth = np.repeat(np.roll(np.arange(len(sizes)), 1), sizes)
+    totals = jnp.concatenate([jnp.zeros_like(variances[:1]), jnp.cumsum(variances)])
+    return Ultrametric(Tree.from_parents(parents), totals[depth])
+
+
+def _columns(groups: Any) -> tuple[int, list[np.ndarray]]:
+    """One array per level. No label is converted, which could merge or hide some."""
+    if isinstance(groups, jax.Array):
+        groups = on_host(groups, "from_groups")
+    if hasattr(groups, "iloc") and groups.ndim == 2:
+        n, columns = len(groups), [np.asarray(column) for _, column in groups.items()]
+    else:
+        table = np.asarray(groups, object if isinstance(groups, list | tuple) else None)
+        if np.ma.is_masked(groups):
+            table = np.where(groups.mask, None, table)
+        if table.ndim not in (1, 2):
+            raise ValueError(f"groups must have shape (n, L) or (n,), got {table.shape}")
+        if table.ndim == 1 and any(isinstance(row, list | tuple | np.ndarray) for row in table[:1]):
+            raise ValueError("every row of groups must have one label for each level")
+        n, columns = len(table), list(np.atleast_2d(table.T))
+    if n == 0:
+        raise ValueError("groups has no rows")
+    return n, columns
+
+
+def _codes(column: np.ndarray, level: int) -> np.ndarray:
+    """Number the distinct labels of a column."""
+    if column.dtype.kind in "biufmM":
+        labels, codes = np.unique(column, return_inverse=True)
+        missing = labels != labels
+    else:
+        seen: dict[Any, int] = {}
+        codes = np.array([seen.setdefault(label, len(seen)) for label in column.tolist()])
+        missing = np.array([_is_missing(label) for label in seen])
+    if missing.any():
+        row = np.argmax(missing[codes])
+        raise ValueError(
+            f"groups has a missing value in row {row}, column {level}; drop the row or give "
+            "it a group of its own"
+        )
+    return codes
+
+
+def _is_missing(label: Any) -> bool:
+    if isinstance(label, str | bytes):
+        return not label.strip()
+    try:
+        return label is None or bool(label != label)
+    except TypeError:  # pandas.NA has no truth value.
+        return True

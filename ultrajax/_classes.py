@@ -1,0 +1,80 @@
+"""The classes of the paper's Definition 2.1."""
+
+from typing import Any
+
+import numpy as np
+
+from ultrajax._arrays import finite_reals, on_host
+from ultrajax._builders.dense import as_matrix, checked_atol, exact_enough
+from ultrajax._host.matrix import rounding_noise
+from ultrajax._host.topology import child_counts, fold_from_root
+from ultrajax._operator import Ultrametric, checked
+
+
+def classify(M: Any, *, atol: float | None = None) -> str | None:
+    """The narrowest class of a dense matrix or an operator, found on the host.
+
+    A matrix has a class if it is symmetric, nonnegative, and `M[i, j] >= min(M[i, k],
+    M[k, j])` for distinct i, j, k. Each diagonal entry is then compared with the largest
+    other entry of its row (0 if n = 1).
+
+    Returns:
+        `"strictly"` if all are greater, `"special"` if all are equal, `"ultrametric"` if
+        none is less, `"essentially"` otherwise, and `None` if there is no class.
+        Values within `atol` are equal; its default is that of `from_dense`.
+
+    >>> uj.classify([[2, 1], [1, 1]])
+    'ultrametric'
+    """
+    atol = checked_atol(atol)
+    summary = _of_operator(M, atol) if isinstance(M, Ultrametric) else _of_dense(M, atol)
+    if summary is None:
+        return None
+    diagonal, row_maxima, least, tolerance = summary
+    if min(least, diagonal.min()) < -tolerance:
+        return None
+    excess = diagonal - row_maxima
+    if (excess > tolerance).all():
+        return "strictly"
+    if (np.abs(excess) <= tolerance).all():
+        return "special"
+    return "ultrametric" if (excess >= -tolerance).all() else "essentially"
+
+
+def is_ultrametric(M: Any, *, atol: float | None = None) -> bool:
+    """Whether `classify(M, atol=atol)` finds a class, `"essentially"` included.
+
+    >>> uj.is_ultrametric([[0, 1, 2], [1, 0, 3], [2, 3, 0]])
+    False
+    """
+    return classify(M, atol=atol) is not None
+
+
+# The diagonal, each row's largest other entry, the least such entry, and the tolerance.
+_Summary = tuple[np.ndarray, np.ndarray, float, float]
+
+
+def _of_dense(M: Any, atol: float | None) -> _Summary | None:
+    matrix = as_matrix(M, sign=1)
+    fit, close = exact_enough(matrix, atol)
+    if not close:
+        return None
+    rows = np.arange(matrix.n)
+    row_maxima, least = np.zeros(matrix.n), 0.0
+    for i in range(matrix.n if matrix.n > 1 else 0):
+        others = np.delete(matrix.row(i), i)
+        row_maxima[i], least = others.max(), min(least, others.min())
+    tolerance = rounding_noise(matrix.values.dtype, fit.gaps) if atol is None else atol
+    return matrix.at(rows, rows), row_maxima, least, tolerance
+
+
+def _of_operator(A: Ultrametric, atol: float | None) -> _Summary | None:
+    parents, f = on_host((checked(A).tree.parents, A.f), "classify")
+    n, f = A.shape[0], finite_reals(f, "f").astype(float)
+    # The value of a one-child node appears nowhere in the matrix.
+    branching = child_counts(parents) > 1
+    highest = fold_from_root(np.maximum, parents, np.where(branching, f, -np.inf))
+    tolerance = rounding_noise(A.dtype, f[branching]) if atol is None else atol
+    if (highest[branching] - f[branching] > tolerance).any():
+        return None
+    return f[:n], highest[:n] if n > 1 else np.zeros(1), f[branching].min(initial=0), tolerance

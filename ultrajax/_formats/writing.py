@@ -1,0 +1,52 @@
+"""Write an operator as Newick."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ultrajax._arrays import finite_reals, on_host
+from ultrajax._formats.labels import require_unique, row_labels
+from ultrajax._host.topology import walk_tree
+from ultrajax._operator import Ultrametric, checked
+
+_BARE = re.compile(r"[A-Za-z0-9_.+/|-]+")
+
+
+def to_newick(A: Ultrametric, labels: Iterable[Any] | None = None) -> str:
+    """Newick text that `from_newick(text, order=labels)` reads back to the same matrix.
+
+    Tips are written in `leaf_order`, and named by `labels` or else by their row numbers.
+    Readers ignore an edge above the root, so a nonzero `f(root)` gets a one-child root.
+
+    >>> uj.to_newick(uj.from_dense([[3, 1], [1, 2]]), ["a", "b c"])
+    "((a:2.0,'b c':1.0):1.0);"
+    """
+    parents, f = on_host((checked(A).tree.parents, A.f), "to_newick")
+    n, f = A.shape[0], finite_reals(f, "f").astype(float)
+    names = row_labels(range(n) if labels is None else labels, n)
+    require_unique(names, "labels has a duplicate")
+    walk = walk_tree(parents, n)
+    lengths = (f - np.where(parents < 0, 0, f[parents]))[walk.nodes].tolist()
+    above, is_last = walk.parent.tolist(), (walk.next_sibling < 0).tolist()
+
+    pieces = []
+    for position, node in enumerate(walk.nodes.tolist()):
+        if node >= n:
+            pieces.append("(")
+            continue
+        pieces.append(_quoted(names[node]))
+        while position and is_last[position]:
+            pieces.append(f":{lengths[position]!r})")
+            position = above[position]
+        if position:
+            pieces.append(f":{lengths[position]!r},")
+    text = "".join(pieces)
+    return f"({text}:{lengths[0]!r});" if lengths[0] or len(lengths) == 1 else f"{text};"
+
+
+def _quoted(label: str) -> str:
+    if "\n" in label or "\r" in label:
+        raise ValueError(f"the label {label!r} holds a line break, which Newick readers drop")
+    return label if _BARE.fullmatch(label) else "'" + label.replace("'", "''") + "'"

@@ -1,0 +1,57 @@
+"""The zero-mean Gaussian whose covariance is an operator."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ultrajax._arrays import count, promoted, real_operand, require_length, working_dtype
+from ultrajax._device import elimination
+from ultrajax._factor import eliminate
+from ultrajax._host.levels import Levels
+from ultrajax._operator import Ultrametric, checked
+
+
+def normal_logpdf(y: Any, A: Ultrametric) -> Array:
+    """`(..., n) -> (...)`: the log-density -(yᵀA⁻¹y + log det A + n log 2π) / 2, in O(n).
+
+    It is NaN unless `A` is positive definite; `A.check_positive_definite()` says why.
+
+    >>> print(uj.normal_logpdf([1, -1], uj.from_dense([[3, 1], [1, 3]])).round(3))
+    -3.378
+    """
+    y = real_operand(y, "y", checked(A).dtype)
+    require_length(y, -1, A.shape[0], "y")
+    return _logpdf(A.tree._levels, A.f, y)
+
+
+def sample_normal(key: Array, A: Ultrametric, shape: int | Sequence[int] = ()) -> Array:
+    """Draw an array of `shape + (n,)` with covariance `A`, in O(n) per draw.
+
+    `A` may be semidefinite. For any other matrix the draws are NaN.
+
+    >>> uj.sample_normal(jax.random.key(0), uj.from_dense([[3, 1], [1, 3]]), (5,)).shape
+    (5, 2)
+    """
+    sizes = tuple(count(size, "shape", 0) for size in np.ravel(np.asarray(shape, object)))
+    return _sample(sizes, key, checked(A).tree._levels, A.f)
+
+
+@jax.jit
+def _logpdf(levels: Levels, f: Array, y: Array) -> Array:
+    dtype = promoted(f, y)
+    working = working_dtype(dtype)
+    columns = jnp.moveaxis(y, -1, 0).astype(working)
+    density = elimination.normal_logpdf(levels, eliminate(levels, f.astype(working)), columns)
+    return density.astype(dtype)
+
+
+@partial(jax.jit, static_argnums=0)
+def _sample(shape: tuple[int, ...], key: Array, levels: Levels, f: Array) -> Array:
+    noise = jax.random.normal(key, (levels.n_leaves, *shape), working_dtype(f.dtype))
+    draws = elimination.color(levels, eliminate(levels, f), noise)
+    return jnp.moveaxis(draws, 0, -1).astype(f.dtype)

@@ -1,0 +1,1 @@
+"""Adapters for Lineax and NumPyro. Each needs its extra, and is imported only on request."""
