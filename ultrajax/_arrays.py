@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from ultrajax._device.sharding import batch_spec, on_mesh
+
 
 def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
@@ -148,14 +150,19 @@ def working_dtype(dtype: DTypeLike) -> np.dtype:
     return np.dtype(np.float64 if jnp.finfo(dtype).bits == 64 else np.float32)
 
 
-def apply_linear(linear: Callable[[Array], Array], x: Array, *partners: Array) -> Array:
-    """Run a real map along the first axis of `x`, in the working dtype of `x` and `partners`."""
-    dtype = promoted(x, *partners)
+def apply_linear(
+    linear: Callable[..., Array], operands: tuple[Any, ...], x: Array, dtype: DTypeLike
+) -> Array:
+    """Run the real map `linear(*operands, x)` in the working dtype, for a result of `dtype`."""
     working = working_dtype(dtype)
-    if jnp.issubdtype(dtype, jnp.complexfloating):
-        parts = linear(jnp.stack([x.real, x.imag], axis=-1).astype(working))
-        return jax.lax.complex(parts[..., 0], parts[..., 1])
-    return linear(x.astype(working)).astype(dtype)
+
+    def run(operands: tuple[Any, ...], x: Array) -> Array:
+        if jnp.issubdtype(dtype, jnp.complexfloating):
+            parts = linear(*operands, jnp.stack([x.real, x.imag], axis=-1).astype(working))
+            return jax.lax.complex(parts[..., 0], parts[..., 1])
+        return linear(*operands, x.astype(working)).astype(dtype)
+
+    return on_mesh(run, operands, x, out=batch_spec(x, None))
 
 
 def _require_real(array: Any, name: str) -> Any:

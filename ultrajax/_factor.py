@@ -12,12 +12,14 @@ from ultrajax._arrays import (
     apply_linear,
     on_host,
     operand,
+    promoted,
     real_array,
     require_length,
     working_dtype,
 )
 from ultrajax._device import elimination
 from ultrajax._device.elimination import Elimination
+from ultrajax._device.sharding import on_mesh
 from ultrajax._host.levels import Levels
 from ultrajax._tree import Immutable, Tree, single
 
@@ -79,7 +81,7 @@ def factorise(tree: Tree, f: Array) -> Factor:
 
 @jax.jit
 def eliminate(levels: Levels, f: Array) -> Elimination:
-    return elimination.eliminate(levels, f.astype(working_dtype(f.dtype)))
+    return on_mesh(elimination.eliminate, levels, f.astype(working_dtype(f.dtype)))
 
 
 @partial(jax.jit, static_argnums=0)
@@ -88,12 +90,12 @@ def apply_factored(
 ) -> Array:
     """Run `linear(levels, f, factors, x)`. Missing or too narrow `factors` are computed."""
 
-    def run(x: Array) -> Array:
+    def run(levels: Levels, f: Array, factors: Elimination | None, x: Array) -> Array:
         wide = f.astype(x.dtype)
         usable = factors is not None and factors.first.dtype == x.dtype
         return linear(levels, wide, factors if usable else eliminate(levels, wide), x)
 
-    return apply_linear(run, x, f)
+    return apply_linear(run, (levels, f, factors), x, promoted(f, x))
 
 
 @jax.jit
@@ -104,7 +106,7 @@ def slogdet(levels: Levels, f: Array, factors: Elimination | None) -> tuple[Arra
 
 @jax.jit
 def inverse_diagonal(levels: Levels, f: Array) -> Array:
-    return elimination.inverse_diagonal(levels, eliminate(levels, f)).astype(f.dtype)
+    return on_mesh(elimination.inverse_diagonal, levels, eliminate(levels, f)).astype(f.dtype)
 
 
 def _whiten(levels: Levels, f: Array, factors: Elimination, y: Array) -> Array:

@@ -11,6 +11,7 @@ from jax import Array
 
 from ultrajax._arrays import count, promoted, real_operand, require_length, working_dtype
 from ultrajax._device import elimination
+from ultrajax._device.sharding import batch_spec, on_mesh
 from ultrajax._factor import eliminate
 from ultrajax._host.levels import Levels
 from ultrajax._operator import Ultrametric, checked
@@ -46,12 +47,15 @@ def _logpdf(levels: Levels, f: Array, y: Array) -> Array:
     dtype = promoted(f, y)
     working = working_dtype(dtype)
     columns = jnp.moveaxis(y, -1, 0).astype(working)
-    density = elimination.normal_logpdf(levels, eliminate(levels, f.astype(working)), columns)
-    return density.astype(dtype)
+
+    def density(levels: Levels, f: Array, y: Array) -> Array:
+        return elimination.normal_logpdf(levels, eliminate(levels, f), y).astype(dtype)
+
+    return on_mesh(density, levels, f.astype(working), columns, out=batch_spec(columns))
 
 
 @partial(jax.jit, static_argnums=0)
 def _sample(shape: tuple[int, ...], key: Array, levels: Levels, f: Array) -> Array:
     noise = jax.random.normal(key, (levels.n_leaves, *shape), working_dtype(f.dtype))
-    draws = elimination.color(levels, eliminate(levels, f), noise)
+    draws = on_mesh(elimination.color, levels, eliminate(levels, f), noise)
     return jnp.moveaxis(draws, 0, -1).astype(f.dtype)

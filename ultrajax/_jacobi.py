@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from ultrajax import _arrays as arrays
 from ultrajax._device.indexing import align
+from ultrajax._device.sharding import REPLICATED, batch_spec, on_mesh
 from ultrajax._operator import Ultrametric, checked
 
 
@@ -59,9 +60,14 @@ def jacobi(
 
 
 @jax.jit
-def _jacobi(
+def _jacobi(A: Ultrametric, b: Array, *options: Any) -> JacobiResult:
+    specs = (batch_spec(b, None), REPLICATED, REPLICATED, REPLICATED)
+    return JacobiResult(*on_mesh(_solve, A, b, *options, out=specs))
+
+
+def _solve(
     A: Ultrametric, b: Array, x0: Array | None, tol: Array | None, maxiter: Array
-) -> JacobiResult:
+) -> tuple[Array, Array, Array, Array]:
     dtype = arrays.promoted(A.f, b)
     working = arrays.working_dtype(dtype)
     A, b = A.with_f(A.f.astype(working)), b.astype(working)
@@ -78,7 +84,7 @@ def _jacobi(
 
     x, report = lax.custom_linear_solve(A.matvec, b, solve, solve_for_gradient, True, has_aux=True)
     iterations, residual = lax.stop_gradient(report)
-    return JacobiResult(x.astype(dtype), iterations, residual, residual <= bound)
+    return x.astype(dtype), iterations, residual, residual <= bound
 
 
 def _iterate(

@@ -15,6 +15,7 @@ from ultrajax import _definiteness, _factor
 from ultrajax._device import elimination, entries, product
 from ultrajax._host import gaps, text, topology
 from ultrajax._host.levels import Levels
+from ultrajax._host.walk import walk_tree
 from ultrajax._tree import PICKLE_FORMAT, Immutable, Tree, _restore_tree, single
 
 # 1 GiB in float32.
@@ -230,7 +231,7 @@ class Ultrametric(Immutable):
         └─ leaf 1: f = 4
         """
         parents, f = arrays.on_host((checked(self).tree.parents, self._f), "format_tree")
-        walk = topology.walk_tree(parents, self.shape[0])
+        walk = walk_tree(parents, self.shape[0])
         return text.format_tree(walk, f, arrays.count(max_lines, "max_lines", 1))
 
     def __repr__(self) -> str:
@@ -312,7 +313,6 @@ def _restore(version: int, parents: np.ndarray, f: np.ndarray) -> Ultrametric:
 
 @partial(jax.jit, static_argnums=0)
 def _multiply_along(axis: int, levels: Levels, f: Array, x: Array) -> Array:
-    y = arrays.apply_linear(
-        lambda x: product.multiply(levels, f.astype(x.dtype), x), jnp.moveaxis(x, axis, 0), f
-    )
+    columns = jnp.moveaxis(x, axis, 0)
+    y = arrays.apply_linear(product.multiply, (levels, f), columns, arrays.promoted(f, x))
     return jnp.moveaxis(y, 0, axis)

@@ -9,7 +9,7 @@ import numpy as np
 from ultrajax._arrays import count, on_host
 from ultrajax._extras import needs_extra
 from ultrajax._formats.labels import row_labels
-from ultrajax._host.topology import walk_tree
+from ultrajax._host.walk import walk_tree
 from ultrajax._operator import Ultrametric, checked
 
 if TYPE_CHECKING:

@@ -7,11 +7,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from ultrajax._arrays import apply_linear, host_numbers, on_host, operand, require_length, to_device
+from ultrajax._arrays import apply_linear, host_numbers, on_host, operand, promoted, require_length, to_device
 from ultrajax._device import nodes
 from ultrajax._host.gaps import Ordering, build_ordering
 from ultrajax._host.levels import Levels, build_levels
-from ultrajax._host.topology import checked_parents, walk_tree
+from ultrajax._host.topology import checked_parents
+from ultrajax._host.walk import walk_tree
 
 PICKLE_FORMAT = 1
 
@@ -137,9 +138,9 @@ def _restore_tree(version: int, parents: np.ndarray) -> Tree:
 
 @jax.jit
 def _subtree_sums(levels: Levels, tree_nodes: nodes.Nodes, x: Array) -> Array:
-    return apply_linear(lambda x: nodes.subtree_sums(levels, tree_nodes, x), x)
+    return apply_linear(nodes.subtree_sums, (levels, tree_nodes), x, promoted(x))
 
 
 @jax.jit
 def _path_sums(levels: Levels, tree_nodes: nodes.Nodes, t: Array) -> Array:
-    return apply_linear(lambda t: nodes.path_sums(levels, tree_nodes, t), t)
+    return apply_linear(nodes.path_sums, (levels, tree_nodes), t, promoted(t))

@@ -6,7 +6,8 @@ import numpy as np
 
 from ultrajax._arrays import count, finite_reals
 from ultrajax._host.gaps import bounding_gaps, parents_from_gaps
-from ultrajax._host.topology import fold_from_root, inverse_permutation
+from ultrajax._host.topology import fold_from_root
+from ultrajax._host.walk import inverse_permutation
 from ultrajax._operator import Ultrametric
 from ultrajax._tree import Tree
 

@@ -58,7 +58,7 @@ def _columns(groups: Any) -> tuple[int, list[np.ndarray]]:
     else:
         table = np.asarray(groups, object if isinstance(groups, list | tuple) else None)
         if np.ma.is_masked(groups):
-            table = np.where(groups.mask, None, table)
+            table = np.where(groups.mask, np.array(None), table)
         if table.ndim not in (1, 2):
             raise ValueError(f"groups must have shape (n, L) or (n,), got {table.shape}")
         if table.ndim == 1 and any(isinstance(row, list | tuple | np.ndarray) for row in table[:1]):

@@ -7,6 +7,7 @@ from jax import Array
 
 from ultrajax._arrays import working_dtype
 from ultrajax._device import nodes
+from ultrajax._device.sharding import on_mesh
 from ultrajax._operator import Ultrametric, node_values
 from ultrajax._tree import Tree
 
@@ -29,4 +30,4 @@ def from_branch_lengths(tree: Tree, lengths: Any) -> Ultrametric:
 @jax.jit
 def _depths(tree: Tree, lengths: Array) -> Array:
     wide = lengths.astype(working_dtype(lengths.dtype))
-    return nodes.depths(tree._levels, tree._nodes, wide).astype(lengths.dtype)
+    return on_mesh(nodes.depths, tree._levels, tree._nodes, wide).astype(lengths.dtype)

@@ -16,6 +16,11 @@ def gather(values: Array, index: Array) -> Array:
     return values.at[index].get(mode="clip", wrap_negative_indices=False)
 
 
+def gather_or_zero(values: Array, index: Array) -> Array:
+    """`values[index]`, where `NONE` reads zero. Slower than `gather`, but quicker to transpose."""
+    return values.at[index].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+
+
 def add_at(values: Array, index: Array, updates: Array) -> Array:
     """`values + segment_sum(updates, index)`, in place. `NONE` drops an update."""
     return values.at[index].add(updates, mode="drop", wrap_negative_indices=False)

@@ -9,30 +9,30 @@ from ultrajax._device.indexing import (
     Level,
     add_at,
     align,
-    clear_sink,
     gather,
+    gather_or_zero,
     opaque,
     scan_levels,
 )
 from ultrajax._device.sweeps import sum_into_parents, zeros_at_slots
-from ultrajax._host.levels import Levels
+from ultrajax._host.levels import NONE, Levels
 
 # Values at the leaves and at the slots, first for the up-sweep and then for the down-sweep.
 Parts = tuple[Array, Array, Array, Array]
 
 
 def edge_lengths(levels: Levels, f: Array) -> tuple[Array, Array]:
-    """w = f(point) - f(its parent), at the leaves and at the slots. Padding has no meaning."""
-    at_forks = _at_forks(levels, f)
+    """w = f(point) - f(its parent), at the leaves and at the slots."""
+    at_forks = gather_or_zero(f, levels.node)
     return (
-        f[: levels.n_leaves] - gather(at_forks, levels.leaf_parent),
-        at_forks - gather(at_forks, levels.fork_parent),
+        f[: levels.n_leaves] - gather_or_zero(at_forks, levels.leaf_parent),
+        at_forks - gather_or_zero(at_forks, levels.fork_parent),
     )
 
 
 @jax.jit
 def multiply(levels: Levels, f: Array, x: Array) -> Array:
-    """`(n, ...) -> (n, ...)`. `f` and `x` have one dtype.
+    """`(n, ...) -> (n, ...)`, in the dtype of `x`.
 
     The sums s and p of Algorithm 2 solve one symmetric system,
 
@@ -40,7 +40,7 @@ def multiply(levels: Levels, f: Array, x: Array) -> Array:
 
     so a gradient in both `x` and `f` is one more round trip.
     """
-    levels, f = opaque(levels), align(f, x)
+    levels, f = opaque(levels), align(f.astype(x.dtype), x)
     n, n_slots = levels.n_leaves, levels.n_slots
 
     # One array, because `custom_linear_solve` cannot transpose a pytree with constant
@@ -52,15 +52,15 @@ def multiply(levels: Levels, f: Array, x: Array) -> Array:
     def system(unknowns: Array) -> Array:
         p_leaves, p, s_leaves, s = split(unknowns)
         w_leaves, w = edge_lengths(levels, f)
-        above = clear_sink(p)
-        return jnp.concatenate(
-            [
-                s_leaves,
-                s - add_at(sum_into_parents(levels, s_leaves), levels.fork_parent, s),
-                p_leaves - gather(above, levels.leaf_parent) - w_leaves * s_leaves,
-                p - gather(above, levels.fork_parent) - w * s,
-            ]
-        )
+        equations = [
+            -s_leaves,
+            add_at(sum_into_parents(levels, s_leaves), levels.fork_parent, s) - s,
+            gather_or_zero(p, levels.leaf_parent) + w_leaves * s_leaves - p_leaves,
+            gather_or_zero(p, levels.fork_parent) + w * s - p,
+        ]
+        # This sign meets the one in the derivative of a solve. Left alone, that one
+        # would stand between a concatenation and its split, and cost a copy.
+        return -jnp.concatenate(equations)
 
     def solve(_: object, rhs: Array) -> Array:
         parts = split(rhs)
@@ -72,32 +72,38 @@ def multiply(levels: Levels, f: Array, x: Array) -> Array:
     return split(lax.custom_linear_solve(system, rhs, solve, symmetric=True))[0]
 
 
-def _at_forks(levels: Levels, f: Array) -> Array:
-    return clear_sink(gather(f, levels.node))
-
-
 @batch_last
 def _round_trip(levels: Levels, f: Array, sources: Parts) -> tuple[Array, Array, Array]:
     """Returns p at the leaves and at the slots, and s at the slots."""
     x, s, t_leaves, t = sources
-    at_forks = _at_forks(levels, f)
-    # The length of the whole path up to the ancestor, through forks already removed.
-    w = at_forks - gather(at_forks, levels.ancestor)
+    at_forks = gather(f, levels.node)
+
+    def path_lengths(own: Array, ancestor: Array) -> Array:
+        """w up to the ancestor, through the forks already removed."""
+        return own - jnp.where(align(ancestor == NONE, own), 0, gather(at_forks, ancestor))
+
+    shared_w = path_lengths(at_forks, levels.ancestor)
+
+    def w(level: Level) -> Array:
+        if x.size > len(x):
+            return level.read(shared_w)
+        # One column is quicker with one array fewer.
+        return path_lengths(level.read(at_forks), level.read(levels.ancestor))
 
     # In both steps t reads the new s. Reading the old one makes XLA copy all of s.
     def remove(level: Level, state: tuple[Array, Array]) -> tuple[Array, Array]:
         s, t = state
         s = add_at(s, level.read(levels.ancestor), level.read(s))
-        sent = level.read(t) + level.read(w) * level.read(s)
+        sent = level.read(t) + w(level) * level.read(s)
         return s, add_at(t, level.read(levels.child), sent)
 
     def restore(level: Level, state: tuple[Array, Array]) -> tuple[Array, Array]:
         s, t = state
         s = level.write(s, level.read(s) + gather(s, level.read(levels.child)))
-        own = level.read(t) + level.read(w) * level.read(s)
+        own = level.read(t) + w(level) * level.read(s)
         return s, level.write(t, own + gather(t, level.read(levels.ancestor)))
 
     state = scan_levels(levels, remove, (s + sum_into_parents(levels, x), t))
     s, p = scan_levels(levels, restore, state, reverse=True)
-    w_leaves = f[: levels.n_leaves] - gather(at_forks, levels.leaf_parent)
+    w_leaves = f[: len(x)] - (gather(at_forks, levels.leaf_parent) if len(x) > 1 else 0)
     return t_leaves + gather(p, levels.leaf_parent) + w_leaves * x, p, s

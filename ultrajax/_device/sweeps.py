@@ -20,6 +20,7 @@ from ultrajax._device.indexing import (
     align,
     clear_sink,
     gather,
+    gather_or_zero,
     scan_levels,
     set_at,
 )
@@ -125,7 +126,7 @@ def send_up(levels: Levels, edge: Array | None, s: Array) -> Array:
 def _send_down(levels: Levels, edge: Array | None, p: Array) -> Array:
     """Cᵀ p."""
     parent = jnp.concatenate([levels.leaf_parent, levels.fork_parent])
-    return _scaled(edge, gather(clear_sink(p[levels.n_leaves :]), parent))
+    return _scaled(edge, gather_or_zero(p[levels.n_leaves :], parent))
 
 
 @batch_last

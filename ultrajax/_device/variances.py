@@ -9,11 +9,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ultrajax._device.indexing import Level, add_at, gather, scan_levels, set_at
 from ultrajax._device.sweeps import Multipliers, contract_multipliers, sum_into_parents, sweep_up
 from ultrajax._host.levels import NONE, Levels
+
+_UPPER_RIGHT = np.array([[[False, True], [False, False]]])
+_LOWER_RIGHT = np.array([[[False, False], [False, True]]])
+_LOWER_ROW = np.array([[[False], [True]]])
 
 
 @jax.custom_jvp
@@ -60,29 +65,30 @@ def squared(multipliers: Multipliers) -> Multipliers:
 def _from_children(levels: Levels, w_leaves: Array, w_forks: Array) -> Array:
     """`(slots,)`: R."""
 
-    # `maps` takes a live fork's R to the r that its ancestor sees. Once the fork is
-    # removed, its row takes its child's R to its own.
-    def remove(level: Level, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        maps, precisions = state
-        child, k = level.read(levels.child), level.read(precisions)
-        childless = child == NONE
-        own = jnp.where(
-            (childless | jnp.isinf(k))[:, None, None],
-            _matrices(0, 1 / k, 0, 1),
-            _compose(_matrices(1, 0, k, 1), gather(maps, child)),
-        )
-        whole = _normalised(_compose(level.read(maps), own))
-        finished = jnp.where(childless, _precision(whole[:, 0, 1] / whole[:, 1, 1]), 0)
-        maps = set_at(level.write(maps, own), child, whole)
-        return maps, add_at(precisions, level.read(levels.ancestor), finished)
+    # A live fork's row of `upward` takes its R to the r that its ancestor sees, and a
+    # removed fork's row of `inward` takes its child's R to its own. Each update reads
+    # the one before it, or XLA would copy the whole array at every level.
+    def remove(level: Level, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        upward, inward, precisions = state
+        child, k = level.read(levels.child), level.read(precisions)[:, None, None]
+        below = gather(upward, child)
+        constant = jnp.where(_UPPER_RIGHT, 1 / k, _LOWER_RIGHT.astype(k.dtype))
+        beside = jnp.where(_LOWER_ROW, below + k * below[:, :1], below)
+        is_constant = (child == NONE)[:, None, None] | jnp.isinf(k)
+        inward = level.write(inward, jnp.where(is_constant, constant, beside))
 
-    start = _matrices(1, w_forks, 0, 1), sum_into_parents(levels, _precision(w_leaves))
-    maps, _ = scan_levels(levels, remove, start)
+        upward = set_at(upward, child, _compose(level.read(upward), level.read(inward)))
+        r = _apply(level.read(upward), level.read(inward)[:, 0, 1])
+        finished = jnp.where(child == NONE, _precision(r), 0)
+        return upward, inward, add_at(precisions, level.read(levels.ancestor), finished)
+
+    upward = jnp.where(_UPPER_RIGHT, w_forks[:, None, None], np.eye(2, dtype=w_forks.dtype)[None])
+    start = upward, jnp.zeros_like(upward), sum_into_parents(levels, _precision(w_leaves))
+    _, inward, _ = scan_levels(levels, remove, start)
 
     def restore(level: Level, values: Array) -> Array:
-        own, below = level.read(maps), gather(values, level.read(levels.child))
-        top, bottom = (own[:, row, 0] * below + own[:, row, 1] for row in (0, 1))
-        return level.write(values, top / bottom)
+        below = gather(values, level.read(levels.child))
+        return level.write(values, _apply(level.read(inward), below))
 
     return scan_levels(levels, restore, jnp.zeros_like(w_forks), reverse=True)
 
@@ -92,16 +98,12 @@ def _precision(r: Array) -> Array:
     return jnp.where(r == 0, jnp.inf, 1 / r)
 
 
-def _matrices(*entries: Array | int) -> Array:
-    """`(k, 2, 2)` from four entries in row order, each `(k,)` or a constant."""
-    return jnp.stack(jnp.broadcast_arrays(*entries), axis=-1).reshape(-1, 2, 2)
+def _apply(maps: Array, r: Array) -> Array:
+    return (maps[:, 0, 0] * r + maps[:, 0, 1]) / (maps[:, 1, 0] * r + maps[:, 1, 1])
 
 
 def _compose(outer: Array, inner: Array) -> Array:
-    return outer[:, :, :1] * inner[:, :1, :] + outer[:, :, 1:] * inner[:, 1:, :]
-
-
-def _normalised(maps: Array) -> Array:
-    """Scale by the diagonal, which has no units, so that the scale of f cannot overflow it."""
-    size = jnp.abs(maps[:, 0, 0]) + jnp.abs(maps[:, 1, 1])
-    return maps / jnp.where(size == 0, 1, size)[:, None, None]
+    """Normalised by the diagonal, which has no units, so that no scale of f overflows."""
+    maps = outer[:, :, :1] * inner[:, :1, :] + outer[:, :, 1:] * inner[:, 1:, :]
+    size = jnp.abs(maps[:, :1, :1]) + jnp.abs(maps[:, 1:, 1:])
+    return maps / jnp.where(size == 0, 1, size)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ultrajax._arrays import finite_reals, on_host
 from ultrajax._formats.labels import require_unique, row_labels
-from ultrajax._host.topology import walk_tree
+from ultrajax._host.walk import walk_tree
 from ultrajax._operator import Ultrametric, checked
 
 _BARE = re.compile(r"[A-Za-z0-9_.+/|-]+")

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ultrajax._host.topology import Walk, inverse_permutation
+from ultrajax._host.walk import Walk, inverse_permutation
 
 
 @jax.tree_util.register_dataclass

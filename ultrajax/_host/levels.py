@@ -13,15 +13,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ultrajax._host.topology import Walk
+from ultrajax._host.walk import Walk
 
 # No such slot. A scatter drops this index, and a gather clips it to the sink.
 NONE = np.int32(2**30)
 
 # A tier's levels each remove this fraction of the forks that the tier starts with.
 _TIER_DIVISOR = 12
-# Padding the last tier to this many slots costs less than compiling another.
-_SMALL_TIER = 1024
+# A tier runs to the end if that leaves only this many slots empty, or a quarter of n.
+_SPARE_SLOTS = 1024
 
 
 @jax.tree_util.register_dataclass
@@ -72,16 +72,13 @@ def plan_tiers(n_leaves: int) -> tuple[Tier, ...]:
     tiers: list[Tier] = []
     start, left = 0, n_leaves - 1
     while left:
-        last = Tier(start, _levels_to_finish(left), _removable(left))
-        if last.stop - start <= max(n_leaves // 3, _SMALL_TIER):
-            return (*tiers, last)
-        width, n_levels = left // _TIER_DIVISOR, 0
-        while _removable(left) >= width:
-            left -= width
-            n_levels += 1
-        tiers.append(Tier(start, n_levels, width))
-        start = tiers[-1].stop
-    return ()
+        width = left // _TIER_DIVISOR + 1
+        removals = _removals(left, width)
+        if len(removals) * width - left > max(n_leaves // 4, _SPARE_SLOTS):
+            removals = removals[: removals.count(width)]
+        tiers.append(Tier(start, len(removals), width))
+        start, left = tiers[-1].stop, left - sum(removals)
+    return tuple(tiers)
 
 
 def build_levels(walk: Walk) -> tuple[Levels, np.ndarray]:
@@ -117,17 +114,16 @@ def build_levels(walk: Walk) -> tuple[Levels, np.ndarray]:
     return levels, node_point
 
 
-def _removable(n_forks: int) -> int:
-    """How many forks, none the parent of another, any tree can lose in one level."""
-    return n_forks // 3 + 1
+def _removals(n_forks: int, width: int) -> list[int]:
+    """How many forks each level of at most `width` is sure to remove, until none is left.
 
-
-def _levels_to_finish(n_forks: int) -> int:
-    n_levels = 0
+    In any tree, over a third can go at once with none the parent of another.
+    """
+    removals = []
     while n_forks:
-        n_forks -= _removable(n_forks)
-        n_levels += 1
-    return n_levels
+        removals.append(min(width, n_forks // 3 + 1))
+        n_forks -= removals[-1]
+    return removals
 
 
 def _binary_tree(walk: Walk) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -39,7 +39,7 @@ class Matrix:
         return self.at(i, np.arange(self.n))
 
     def _signed(self, values: np.ndarray) -> np.ndarray:
-        wide = np.asarray(values, np.longdouble if values.dtype == np.longdouble else np.float64)
+        wide = np.asarray(values, np.promote_types(values.dtype, float))
         return wide if self.sign > 0 else -wide
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ultrajax._host.topology import Walk
+from ultrajax._host.walk import Walk
 
 
 def format_tree(walk: Walk, f: np.ndarray, max_lines: int) -> str:

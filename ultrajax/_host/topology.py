@@ -1,27 +1,10 @@
-"""Check a parent array, and walk the tree it describes."""
-
-from typing import NamedTuple
+"""Check a parent array, and compute on it."""
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import depth_first_order
 
 # Keeps every index, padding included, inside int32.
 MAX_NODES = 2**29
-
-
-class Walk(NamedTuple):
-    """A tree in pre-order, with siblings sorted by their smallest leaf.
-
-    Every array has one entry per node, in the order of the walk. `parent` and
-    `next_sibling` are positions in the walk, or -1.
-    """
-
-    nodes: np.ndarray
-    parent: np.ndarray
-    next_sibling: np.ndarray
-    is_leaf: np.ndarray
 
 
 def checked_parents(parents: ArrayLike) -> tuple[np.ndarray, int]:
@@ -68,41 +51,6 @@ def checked_parents(parents: ArrayLike) -> tuple[np.ndarray, int]:
     return checked, int(n_leaves)
 
 
-def walk_tree(parents: np.ndarray, n_leaves: int) -> Walk:
-    """Walk the tree of `checked_parents` in O(n), whatever its depth. Raises on a cycle."""
-    n_nodes = len(parents)
-    found = _by_smallest_leaf(parents, n_leaves)
-    _require_all_nodes(found, n_nodes)
-
-    # From here on nodes are numbered as found, so that siblings ascend.
-    number = np.append(inverse_permutation(found), np.int32(n_nodes))
-    parent = number[parents[found]]
-    everyone = np.arange(n_nodes, dtype=np.int32)
-    families = csr_array((np.ones(n_nodes, np.int8), (parent, everyone)), (n_nodes + 1, n_nodes))
-    children, starts = families.indices, families.indptr
-    is_leaf = found < n_leaves
-    first_child = np.where(is_leaf, everyone, children[starts[:-2]])
-    following = np.append(children[1:], children[-1])
-    last = starts[1:][np.append(~is_leaf, True)] - 1
-    following[last] = children[last]
-    next_sibling = np.empty_like(everyone)
-    next_sibling[children] = following
-
-    order = _depth_first(first_child, next_sibling, start=children[-1])
-    nodes = found[order]
-    _require_all_nodes(nodes, n_nodes)
-    position = np.append(inverse_permutation(order), np.int32(-1))
-    sibling = position[next_sibling[order]]
-    sibling[sibling == everyone] = -1
-    return Walk(nodes, position[parent[order]], sibling, nodes < n_leaves)
-
-
-def inverse_permutation(order: np.ndarray) -> np.ndarray:
-    position = np.empty(len(order), np.int32)
-    position[order] = np.arange(len(order), dtype=np.int32)
-    return position
-
-
 def fold_from_root(combine: np.ufunc, parents: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Combine `values` along the path from the root to each node, by pointer doubling."""
     folded, above = values.copy(), parents.copy()
@@ -124,32 +72,3 @@ def drop_nodes(parents: np.ndarray, keep: np.ndarray) -> np.ndarray:
         nearest = further
     renumbered = np.append(np.cumsum(keep) - 1, -1)
     return renumbered[nearest[parents[keep]]]
-
-
-def _by_smallest_leaf(parents: np.ndarray, n_leaves: int) -> np.ndarray:
-    """List the nodes met by climbing from leaf 0, then from leaf 1, and so on."""
-    last = len(parents) - 1
-    # Numbering backwards puts each parent before the next leaf, as `_depth_first` needs.
-    everyone = np.arange(len(parents), dtype=np.int32)
-    upward = np.where(parents[::-1] < 0, everyone, last - parents[::-1])
-    next_leaf = everyone - (everyone > last - n_leaves + 1)
-    return last - _depth_first(upward, next_leaf, start=last)
-
-
-def _depth_first(first: np.ndarray, second: np.ndarray, start: int) -> np.ndarray:
-    """Search a graph with two links per node; a node links to itself for "none".
-
-    Two links, because SciPy rescans a node's links on every return to it, which is
-    quadratic on a star. `first` must be the smaller, in case SciPy sorts them.
-    """
-    size = len(first)
-    links = np.stack([first, second], axis=1).ravel()
-    starts = np.arange(0, 2 * size + 1, 2, dtype=np.int32)
-    graph = csr_array((np.ones(2 * size), links, starts), shape=(size, size))
-    return depth_first_order(graph, start, return_predecessors=False)
-
-
-def _require_all_nodes(reached: np.ndarray, n_nodes: int) -> None:
-    if len(reached) < n_nodes:
-        node = np.setdiff1d(np.arange(n_nodes), reached)[0]
-        raise ValueError(f"parents holds a cycle: node {node} never leads to the root")

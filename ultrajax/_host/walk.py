@@ -1,0 +1,125 @@
+"""Put a tree in pre-order with whole-array operations, however deep or wide it is."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+# The tour is cut into stretches of about this length, which are followed side by side.
+_STRETCH = 32
+
+
+class Walk(NamedTuple):
+    """A tree in pre-order, with siblings sorted by their smallest leaf.
+
+    Every array has one entry per node, in the order of the walk. `parent` and
+    `next_sibling` are positions in the walk, or -1.
+    """
+
+    nodes: np.ndarray
+    parent: np.ndarray
+    next_sibling: np.ndarray
+    is_leaf: np.ndarray
+
+
+def walk_tree(parents: np.ndarray, n_leaves: int) -> Walk:
+    """Walk the tree of `checked_parents`. Raises on a cycle."""
+    # In any pre-order a subtree is a range, which gives its smallest leaf.
+    nodes, size = _any_preorder(parents, n_leaves)
+    parent = np.append(inverse_permutation(nodes), np.int32(-1))[parents[nodes]]
+    by_family = np.argsort(parent.astype(int) * n_leaves + _range_minima(nodes, size))
+
+    # A node comes one place after its parent, plus the sizes of its earlier siblings.
+    family, sizes = parent[by_family], size[by_family]
+    is_eldest = np.append(True, family[1:] != family[:-1])
+    before = np.cumsum(sizes) - sizes
+    offset = np.empty(len(nodes))
+    offset[by_family] = before - np.maximum.accumulate(before * is_eldest) + 1
+    ended = np.bincount(np.arange(len(nodes)) + size, offset)[:-1]
+    position = np.cumsum(offset - ended).astype(np.int32) - 1
+
+    next_sibling = position + size
+    next_sibling[by_family[np.roll(is_eldest, -1)]] = -1
+    order = inverse_permutation(position)
+    nodes, parent = nodes[order], np.append(position, np.int32(-1))[parent[order]]
+    return Walk(nodes, parent, next_sibling[order], nodes < n_leaves)
+
+
+def inverse_permutation(order: np.ndarray) -> np.ndarray:
+    position = np.empty(len(order), np.int32)
+    position[order] = np.arange(len(order), dtype=np.int32)
+    return position
+
+
+def _any_preorder(parents: np.ndarray, n_leaves: int) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes in some pre-order, and the sizes of their subtrees, from an Euler tour.
+
+    The tour enters node u at event u. It leaves an inner node at event u + n_inner, and
+    a leaf at once.
+    """
+    n_nodes = len(parents)
+    n_inner = n_nodes - n_leaves
+    everyone = np.arange(n_nodes, dtype=np.int32)
+    family = np.where(parents < 0, n_inner, parents - n_leaves)
+    families = csr_array((np.ones(n_nodes, np.int8), (family, everyone)), (n_inner + 1, n_nodes))
+    children, starts = families.indices, families.indptr
+    root = children[-1]
+    after_child = np.roll(children, -1)
+    after_child[starts[1:-1] - 1] = everyone[n_leaves:] + n_inner
+    after_child[-1] = root
+    following = np.empty(n_nodes + n_inner, np.int32)
+    following[n_leaves:n_nodes] = children[starts[:-2]]
+    following[children + np.int32(n_inner) * (children >= n_leaves)] = after_child
+
+    tour = _follow(following, root)
+    enters = tour < n_nodes
+    nodes = tour[enters]
+    if len(nodes) < n_nodes:
+        stray = np.setdiff1d(everyone, nodes)[0]
+        raise ValueError(f"parents holds a cycle: node {stray} never leads to the root")
+    leaving = np.flatnonzero(~enters)
+    stops = np.zeros(n_nodes, np.int32)
+    stops[tour[leaving] - n_inner] = leaving - np.arange(n_inner)
+    return nodes, np.maximum(stops[nodes] - everyone, 1)
+
+
+def _follow(following: np.ndarray, head: int) -> np.ndarray:
+    """The cycle through `head` of the permutation `following`: list ranking."""
+    # Random cuts keep every stretch short, whatever the numbering. They do not affect the result.
+    is_cut = np.random.default_rng(0).integers(_STRETCH, size=len(following), dtype=np.uint8) == 0
+    is_cut[head] = True
+    cuts = np.flatnonzero(is_cut)
+    ends, lengths = np.empty_like(cuts), np.empty_like(cuts)
+    steps, at, stretch = [], cuts, np.arange(len(cuts))
+    while at.size:
+        steps.append((at, stretch))
+        at = following[at]
+        done = is_cut[at]
+        ends[stretch[done]], lengths[stretch[done]] = at[done], len(steps)
+        at, stretch = at[~done], stretch[~done]
+
+    successor = np.searchsorted(cuts, ends).tolist()
+    chain = [int(np.searchsorted(cuts, head))]
+    while (link := successor[chain[-1]]) != chain[0]:
+        chain.append(link)
+    ordered = np.array(chain)
+    total = lengths[ordered].sum()
+    # Stretches of other cycles land past the end.
+    starts = np.full(len(cuts), total)
+    starts[ordered] = np.cumsum(lengths[ordered]) - lengths[ordered]
+    cycle = np.empty(total + len(steps), np.int32)
+    for step, (at, stretch) in enumerate(steps):
+        cycle[starts[stretch] + step] = at
+    return cycle[:total]
+
+
+def _range_minima(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The least of `values[k : k + sizes[k]]` for each k, from windows of doubling width."""
+    minima, window, width = values.copy(), values, 1
+    ranges = np.flatnonzero(sizes > 1)
+    while ranges.size:
+        window, width = np.minimum(window[:-width], window[width:]), 2 * width
+        covered = sizes[ranges] < 2 * width
+        done, ranges = ranges[covered], ranges[~covered]
+        minima[done] = np.minimum(window[done], window[done + sizes[done] - width])
+    return minima
