@@ -7,7 +7,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from ultrajax._arrays import apply_linear, host_numbers, on_host, operand, promoted, require_length, to_device
+from ultrajax._arrays import (
+    apply_linear,
+    host_numbers,
+    on_host,
+    operand,
+    promoted,
+    require_length,
+    to_device,
+)
 from ultrajax._device import nodes
 from ultrajax._host.gaps import Ordering, build_ordering
 from ultrajax._host.levels import Levels, build_levels

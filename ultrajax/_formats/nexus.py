@@ -8,6 +8,7 @@ from ultrajax._formats.newick import ParsedTree, parse_newick
 from ultrajax._formats.statements import Splitter, Statement, word
 
 _HEADER = re.compile(r"\s*(#nexus|(?=begin\s+\w+\s*\Z))", re.IGNORECASE)
+_BLANK = re.compile(r"[\s\x1a]*")
 _COMMAND = re.compile(r"\s*(\w*)\s*(\w*)")
 _WORD = re.compile(r"[^\s,]+")
 _ENTRY = re.compile(r"[^,]+")
@@ -35,7 +36,7 @@ def find_trees(splitter: Splitter) -> Iterator[TreeText]:
     translation: dict[str, str] = {}
     taxa: list[str] = []
     for statement in splitter:
-        if not statement.masked or statement.masked.isspace():
+        if _BLANK.fullmatch(statement.masked):
             continue
         header = _HEADER.match(statement.masked)
         is_nexus = header is not None if is_nexus is None else is_nexus

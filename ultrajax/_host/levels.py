@@ -20,6 +20,8 @@ NONE = np.int32(2**30)
 
 # A tier's levels each remove this fraction of the forks that the tier starts with.
 _TIER_DIVISOR = 12
+# Narrower levels would save less than their loop steps cost.
+_NARROWEST = 32
 # A tier runs to the end if that leaves only this many slots empty, or a quarter of n.
 _SPARE_SLOTS = 1024
 
@@ -72,7 +74,7 @@ def plan_tiers(n_leaves: int) -> tuple[Tier, ...]:
     tiers: list[Tier] = []
     start, left = 0, n_leaves - 1
     while left:
-        width = left // _TIER_DIVISOR + 1
+        width = max(left // _TIER_DIVISOR, min(left // 3 + 1, _NARROWEST))
         removals = _removals(left, width)
         if len(removals) * width - left > max(n_leaves // 4, _SPARE_SLOTS):
             removals = removals[: removals.count(width)]

@@ -1,0 +1,122 @@
+"""Test trees, and answers about them from plain loops that share no code with the library."""
+
+import numpy as np
+from hypothesis import strategies as st
+from scipy.cluster.hierarchy import linkage
+
+import ultrajax as uj
+
+# Most tests use one size, and so share compiled code.
+N = 24
+N_NODES = 2 * N - 1
+BINARY = ["random", "balanced", "chain", "single"]
+SHAPES = [*BINARY, "mixed", "star"]
+
+PAPER_MATRIX = np.array([[0, 1, 3, 1], [1, 3, 1, 2], [3, 1, 5, 1], [1, 2, 1, 1]])
+
+
+def make_parents(shape, n=N, seed=0):
+    """2n - 1 nodes, numbered upward. "mixed" and "star" fill up with one-child nodes."""
+    rng = np.random.default_rng(seed)
+    parents = np.full(2 * n - 1, -1)
+    if n == 1:
+        return parents
+    if shape == "single":
+        merged = linkage(rng.random((n, 3)), "single")[:, :2].astype(int)
+        parents[merged] = np.arange(n, 2 * n - 1)[:, None]
+    elif shape == "balanced":
+        parents[:-1] = n + np.arange(2 * n - 2) // 2
+    elif shape in ("chain", "star"):
+        parents[:n] = n + (np.maximum(np.arange(n) - 1, 0) if shape == "chain" else 0)
+        parents[n:-1] = np.arange(n + 1, 2 * n - 1)
+    else:
+        roots = list(range(n))
+        for node, draws in enumerate(rng.random((n - 1, 6)).tolist(), n):
+            arity = 2 if shape == "random" else (1, 1, 1, 2, 5)[int(5 * draws[5])]
+            for k in range(len(roots) if node == 2 * n - 2 else min(arity, len(roots))):
+                pick = int(draws[k % 5] * len(roots))
+                roots[pick], roots[-1] = roots[-1], roots[pick]
+                parents[roots.pop()] = node
+            roots.append(node)
+    parents[:n] = rng.permutation(parents[:n])
+    return parents
+
+
+def subtree_sums(parents, x):
+    """For nodes numbered upward."""
+    sums = np.concatenate([x, np.zeros((len(parents) - len(x), *x.shape[1:]))])
+    sums = sums.tolist() if x.ndim == 1 else sums
+    for node, parent in enumerate(parents[:-1].tolist()):
+        sums[parent] += sums[node]
+    return np.array(sums)
+
+
+def path_sums(parents, t):
+    """For nodes numbered upward."""
+    sums = t.tolist() if t.ndim == 1 else np.array(t, float)
+    for node, parent in zip(range(len(t) - 2, -1, -1), parents[-2::-1].tolist()):
+        sums[node] += sums[parent]
+    return np.array(sums)
+
+
+def product(parents, f, x):
+    """The paper's Algorithm 2 in float64, for trees too large for a matrix."""
+    f, x = np.asarray(f, float), np.asarray(x, float)
+    w = f - np.where(parents < 0, 0, f[parents])
+    return path_sums(parents, w * subtree_sums(parents, x))[: len(x)]
+
+
+def ancestor_table(parents):
+    """The lowest common ancestor of every two leaves, in any numbering."""
+    parents = np.asarray(parents).tolist()
+    n = len(parents) - len(set(parents) - {-1})
+    below = {}
+    for leaf in range(n):
+        node = leaf
+        while node >= 0:
+            below.setdefault(node, []).append(leaf)
+            node = parents[node]
+    table = np.diag(np.arange(n))
+    for node, leaves in below.items():
+        if parents[node] >= 0:
+            others = np.setdiff1d(below[parents[node]], leaves, assume_unique=True)
+            table[np.ix_(leaves, others)] = parents[node]
+    return table
+
+
+def dense(A):
+    return np.asarray(A.f, float)[ancestor_table(A.tree.parents)]
+
+
+def operator(shape, n=N, seed=0):
+    """Values of either sign, with ties."""
+    parents = make_parents(shape, n, seed)
+    f = np.random.default_rng(seed).integers(-9, 10, len(parents)) / 4
+    return uj.Ultrametric(uj.Tree.from_parents(parents), f)
+
+
+def covariance(shape, n=N, seed=0):
+    """Positive definite, with zero-length branches inside and at one tip."""
+    parents, rng = make_parents(shape, n, seed), np.random.default_rng(seed)
+    lengths = rng.uniform(0.5, 2, len(parents))
+    lengths[n:-1] *= rng.random(max(n - 2, 0)) < 0.7
+    lengths[0] *= n == 1
+    return uj.Ultrametric(uj.Tree.from_parents(parents), path_sums(parents, lengths))
+
+
+@st.composite
+def any_parents(draw):
+    """N leaves and N_NODES nodes in any shape, with the inner nodes in any order."""
+    parents = make_parents(draw(st.sampled_from(SHAPES)), seed=draw(st.integers(0, 10**6)))
+    number = np.array([*range(N), *draw(st.permutations(range(N, N_NODES))), -1])
+    renumbered = np.empty_like(parents)
+    renumbered[number[:-1]] = number[parents]
+    return renumbered
+
+
+def assert_close(actual, expected, roundings=500):
+    """Equal shapes, and an error of a few roundings of the largest expected entry."""
+    actual, expected = np.asarray(actual), np.asarray(expected)
+    assert actual.shape == expected.shape
+    tolerance = roundings * np.finfo(actual.dtype).eps * np.abs(expected).max(initial=0)
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance, equal_nan=False)

@@ -1,0 +1,117 @@
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+import reference as ref
+from jax.experimental.sparse.linalg import lobpcg_standard
+from reference import N, assert_close
+from scipy.sparse import linalg as scipy_linalg
+
+from ultrajax.interop.lineax import TreeSolver, as_operator
+from ultrajax.interop.numpyro import TreeNormal
+
+pytestmark = pytest.mark.usefixtures("standard_promotion", "x64")
+
+
+@pytest.fixture
+def problem(x64, rng):
+    A = ref.covariance("mixed")
+    return A, ref.dense(A), rng.normal(size=N)
+
+
+def test_scipy(problem):
+    A, M, b = problem
+    wrapped = scipy_linalg.aslinearoperator(A)
+    assert_close(wrapped @ np.eye(N), M)
+    assert_close(wrapped.T @ b, M @ b)
+    assert_close(scipy_linalg.cg(A, b, rtol=1e-12)[0], np.linalg.solve(M, b), 1e7)
+    assert_close(scipy_linalg.eigsh(A, 3, v0=b)[0], np.linalg.eigvalsh(M)[-3:], 1e4)
+
+
+def test_jax_solvers(problem, rng):
+    A, M, b = problem
+    for operator in A, A.matvec:
+        assert_close(
+            jax.scipy.sparse.linalg.cg(operator, b, tol=1e-12)[0], np.linalg.solve(M, b), 1e7
+        )
+    values, *_ = lobpcg_standard(A.matvec, jnp.asarray(rng.normal(size=(N, 2))))
+    assert_close(values, np.linalg.eigvalsh(M)[:-3:-1], 1e6)
+
+
+@pytest.mark.parametrize(
+    "solver", [TreeSolver(), lx.CG(1e-12, 1e-12), lx.GMRES(1e-11, 1e-11, restart=N)], ids=type
+)
+def test_lineax_solves_and_differentiates(solver, problem):
+    A, _, b = problem
+    table = ref.ancestor_table(A.tree.parents)
+
+    def ours(f, b):
+        operator = lx.TaggedLinearOperator(as_operator(A.with_f(f)) * 2, lx.positive_semidefinite_tag)
+        return jnp.sum(lx.linear_solve(operator, b, solver).value ** 2)
+
+    def theirs(f, b):
+        return jnp.sum(jnp.linalg.solve(2 * f[table], b) ** 2)
+
+    results = (jax.jit(jax.value_and_grad(loss, (0, 1)))(A.f, b) for loss in (ours, theirs))
+    jax.tree.map(lambda actual, expected: assert_close(actual, expected, 1e8), *results)
+
+
+def test_lineax_operator(problem):
+    A, M, b = problem
+    operator = as_operator(A)
+    assert lx.is_symmetric(operator) and lx.is_positive_semidefinite(operator)
+    assert not lx.is_positive_semidefinite(as_operator(A, ()))
+    assert_close(lx.diagonal(operator), np.diag(M))
+    assert_close(lx.tridiagonal(operator)[1], np.diag(M, 1))
+    assert_close(operator.T.as_matrix(), M)
+    solution = lx.linear_solve(as_operator(0 * A), b, TreeSolver(), throw=False)
+    assert solution.result == lx.RESULTS.singular
+    with pytest.raises(TypeError, match="as_operator"):
+        lx.linear_solve(lx.MatrixLinearOperator(jnp.asarray(M)), b, TreeSolver())
+
+
+def test_tree_normal_broadcasts_like_the_dense_one(problem, rng):
+    A, M, _ = problem
+    loc, key = rng.normal(size=(3, N)), jax.random.key(0)
+    ours, theirs = TreeNormal(loc, A), dist.MultivariateNormal(loc, M)
+    for mine, other in (ours, theirs), (ours.expand((2, 3)), theirs.expand((2, 3))):
+        draws = mine.sample(key, (5,))
+        assert draws.shape == other.shape((5,))
+        for value in draws, loc[0]:
+            assert_close(
+                jax.jit(lambda d, v: d.log_prob(v))(mine, value), other.log_prob(value), 1e4
+            )
+        assert_close(mine.mean, other.mean)
+        assert_close(mine.variance, other.variance)
+    np.testing.assert_allclose(ours.sample(key, (20_000,)).mean(axis=0), loc, atol=0.15)
+    with pytest.raises(ValueError, match="loc must be"):
+        TreeNormal(np.zeros(N + 1), A)
+    with pytest.raises(ValueError, match="value must have shape"):
+        ours.log_prob(np.zeros(1))
+
+
+def test_import_is_light_and_a_missing_extra_says_how_to_install_it():
+    script = """
+import importlib, sys, jax
+before = dict(jax.config.values)
+import ultrajax
+assert jax.config.values == before
+extras = ["lineax", "numpyro", "matplotlib"]
+assert not set(extras) & set(sys.modules)
+sys.modules.update(dict.fromkeys(extras))
+for name in extras:
+    try:
+        if name == "matplotlib":
+            ultrajax.plot(None)
+        importlib.import_module(f"ultrajax.interop.{name}")
+    except ImportError as error:
+        print(error)
+"""
+    output = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout
+    for name in "lineax", "numpyro", "matplotlib":
+        assert f"pip install {name}" in output.decode()

@@ -1,0 +1,98 @@
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference as ref
+from hypothesis import given
+from hypothesis import strategies as st
+from reference import N_NODES, SHAPES, N, assert_close
+
+import ultrajax as uj
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("n", [1, 2, N, 1500])
+def test_matches_dense(shape, n, dtype, rng):
+    A, x = ref.operator(shape, n), rng.normal(size=n)
+    y = A @ x
+    chex.assert_type(y, dtype)
+    assert_close(y, ref.dense(A) @ x)
+
+
+@given(ref.any_parents(), st.lists(st.integers(-99, 99), min_size=N_NODES, max_size=N_NODES))
+def test_any_tree_with_integer_values_is_exact(parents, f):
+    A, x = uj.Ultrametric(uj.Tree.from_parents(parents), f), np.arange(N) - 7
+    np.testing.assert_array_equal(A @ x, ref.dense(A) @ x)
+
+
+@pytest.mark.parametrize("shape", ["random", "balanced", "chain", "star", "single"])
+def test_float32_accuracy_on_a_million_leaves(shape, rng):
+    n = 2**20
+    if shape == "single":  # Single linkage of a grid with random edge lengths.
+        grid = np.arange(n).reshape(1024, 1024)
+        edges = np.concatenate(
+            [np.stack([g[1:], g[:-1]], -1).reshape(-1, 2) for g in (grid, grid.T)]
+        )
+        tree = uj.from_graph((edges, rng.random(len(edges)))).tree
+    else:
+        tree = uj.Tree.from_parents(ref.make_parents(shape, n))
+    parents = np.asarray(tree.parents)
+    A = uj.Ultrametric(tree, rng.random(tree.n_nodes))
+    for x in rng.normal(size=n).astype("f"), rng.random(n).astype("f"):
+        expected = ref.product(parents, A.f, x)
+        assert np.abs(np.asarray(A @ x) - expected).max() <= 5e-6 * np.abs(expected).max()
+
+
+@pytest.mark.parametrize("shape", [(N,), (N, 3), (N, N), (2, N, 3), (N, 0)])
+def test_matmul_shapes_follow_numpy(shape, rng):
+    A, x = ref.operator("mixed"), rng.normal(size=shape)
+    M, rows = ref.dense(A), x.swapaxes(-1, -2) if x.ndim > 1 else x
+    assert_close(A @ x, M @ x)
+    assert_close(rows @ A, rows @ M)
+    assert_close(jnp.asarray(rows) @ A, rows @ M)
+
+
+def test_matvec_acts_on_the_first_axis(rng):
+    A, x = ref.operator("mixed"), rng.normal(size=(N, 2, 3))
+    assert_close(A.matvec(x), np.tensordot(ref.dense(A), x, 1))
+
+
+def test_kinds_of_operand(dtype, rng):
+    A = ref.operator("random")
+    x = rng.normal(size=N)
+    for given_x in x.tolist(), x > 0, x + 1j * x[::-1], x.astype(">f8"), 2**40 * np.arange(N):
+        assert_close(A @ given_x, ref.dense(A) @ given_x)
+    assert_close(A @ jnp.arange(N), ref.dense(A) @ np.arange(N))
+
+
+@pytest.mark.parametrize("half", [jnp.bfloat16, jnp.float16])
+def test_half_precision_accumulates_in_float32(half):
+    # A running sum in half precision would overflow or stall long before it cancels.
+    A = uj.Ultrametric(uj.Tree.from_parents(ref.make_parents("chain")), np.ones(N_NODES, half))
+    x = np.zeros(N)
+    x[np.asarray(A.tree.leaf_order)[:5]] = [49152, 49152, 1, -49152, -49152]
+    y = A @ x.astype(half)
+    chex.assert_type(y, half)
+    np.testing.assert_array_equal(y.astype("f"), np.ones(N))
+
+
+def test_mixed_precision_widens(x64, rng):
+    A = ref.operator("random")
+    A, x = A.with_f(A.f.astype("float32")), rng.normal(size=N)
+    chex.assert_type(A @ x, "float64")
+    assert_close(A @ x, ref.dense(A) @ x)
+
+
+@pytest.mark.parametrize("shape", [(), (1,), (N - 1,), (N + 1,), (3, N), (N_NODES,)])
+def test_wrong_length_is_neither_broadcast_nor_clamped(shape):
+    A = ref.operator("random")
+    for multiply in A.matvec, A.__matmul__, lambda x: x.T @ A, jax.jit(A.matvec), A.solve:
+        with pytest.raises(ValueError, match=f"must have length {N}"):
+            multiply(np.ones(shape))
+
+
+def test_an_eager_product_is_one_compiled_call():
+    A = ref.operator("random")
+    for multiply in A.__matmul__, A.__rmatmul__, A.matvec:
+        assert len(jax.make_jaxpr(multiply)(jnp.ones((N, N))).eqns) == 1

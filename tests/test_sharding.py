@@ -1,0 +1,78 @@
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference as ref
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+from reference import N, assert_close
+
+import ultrajax as uj
+
+
+def products_and_solves(A, rows):
+    return (A @ rows.T).T, jax.vmap(A.matvec)(rows), A.solve(rows.T).T
+
+
+def gradient(A, rows):
+    def loss(f):
+        return jnp.sum((rows @ A.with_f(f)) ** 2) + jnp.sum(uj.normal_logpdf(rows, A.with_f(f)))
+
+    return jax.grad(loss)(A.f)
+
+
+def run(function, mode, out_specs, A, rows):
+    """Returns the result with the rows split over four devices, and the collectives used."""
+    kind = AxisType.Auto if mode == "auto" else AxisType.Explicit
+    mesh = jax.make_mesh((4,), ("batch",), (kind,), devices=jax.devices("cpu"))
+    specs = P(), P("batch")
+    if mode == "shard_map":
+        function = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=out_specs)
+    args = jax.device_put((A, rows), tuple(NamedSharding(mesh, spec) for spec in specs))
+    compiled = jax.jit(function).lower(*args).compile()
+    collectives = re.findall(
+        r" (all-[\w-]+|collective-[\w-]+|reduce-scatter)\(", compiled.as_text()
+    )
+    return compiled(*args), collectives
+
+
+@pytest.mark.parametrize("mode", ["auto", "explicit", "shard_map"])
+def test_a_split_batch_stays_split_without_communication(mode, rng):
+    A, rows = ref.covariance("mixed"), rng.normal(size=(8, N)).astype("f")
+    M = ref.dense(A)
+    results, collectives = run(products_and_solves, mode, P("batch"), A, rows)
+    assert collectives == []
+    for result, expected in zip(results, (rows @ M, rows @ M, np.linalg.solve(M, rows.T).T)):
+        assert {shard.data.shape for shard in result.addressable_shards} == {(2, N)}
+        assert_close(result, expected, 1e4)
+
+
+@pytest.mark.parametrize("mode", ["auto", "explicit", "shard_map"])
+def test_a_gradient_in_f_needs_only_its_reduction(mode, rng):
+    A, rows = ref.covariance("mixed"), rng.normal(size=(8, N)).astype("f")
+    result, collectives = run(gradient, mode, P(), A, rows)
+    assert set(collectives) == {"all-reduce"}
+    M, gram = ref.dense(A), rows.T @ rows
+    inverse = np.linalg.inv(M)
+    in_M = 2 * gram @ M + (inverse @ gram @ inverse - 8 * inverse) / 2
+    table = ref.ancestor_table(A.tree.parents)
+    assert_close(result, np.bincount(table.ravel(), in_M.ravel(), len(A.f)))
+
+
+def test_two_processes_on_loopback():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    script = Path(__file__).with_name("distributed_worker.py")
+    workers = [subprocess.Popen([sys.executable, script, address, str(rank)]) for rank in (0, 1)]
+    try:
+        assert [worker.wait(timeout=200) for worker in workers] == [0, 0]
+    finally:
+        for worker in workers:
+            worker.kill()

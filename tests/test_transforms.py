@@ -1,0 +1,182 @@
+"""Every differentiable method against dense algebra, under each JAX transform."""
+
+import re
+
+import chex
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import reference as ref
+from reference import BINARY, N, assert_close
+
+import ultrajax as uj
+
+
+def dense_logpdf(M, x):
+    return -(x @ jnp.linalg.solve(M, x) + jnp.linalg.slogdet(M)[1] + N * np.log(2 * np.pi)) / 2
+
+
+def whitened_norm(A, x):
+    return jnp.sum(A.factor().whiten(x) ** 2)
+
+
+def colored_product(A, x):
+    root = A.factor().color(jnp.eye(N))
+    return root @ (x @ root)
+
+
+METHODS = {
+    "product": (lambda A, x: A @ x, lambda M, x: M @ x),
+    "solve": (lambda A, x: A.solve(x), jnp.linalg.solve),
+    "logpdf": (lambda A, x: uj.normal_logpdf(x, A), dense_logpdf),
+    "slogdet": (lambda A, x: A.slogdet()[1] * x, lambda M, x: jnp.linalg.slogdet(M)[1] * x),
+    "inverse_diagonal": (
+        lambda A, x: A.inverse_diagonal() * x,
+        lambda M, x: jnp.diag(jnp.linalg.inv(M)) * x,
+    ),
+    "whiten": (whitened_norm, lambda M, x: x @ jnp.linalg.solve(M, x)),
+    "color": (colored_product, lambda M, x: M @ x),
+}
+
+
+def on_vector(method, matrix_of):
+    """A nonlinear scalar function of f and x joined, so that no derivative vanishes."""
+    return lambda v: jnp.sum(jnp.sin(method(matrix_of(v[:-N]), v[-N:]) / 20))
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_first_and_second_derivatives(name, x64, rng):
+    ours, theirs = METHODS[name]
+
+    def derivatives(function, v, direction):
+        slope = jax.jvp(function, (v,), (direction,))[1]
+        return slope, *jax.jvp(jax.grad(function), (v,), (direction,))
+
+    run = jax.jit(lambda A, *args: derivatives(on_vector(ours, A.with_f), *args))
+    run_dense = jax.jit(lambda table, *a: derivatives(on_vector(theirs, lambda f: f[table]), *a))
+    for shape in ref.SHAPES:
+        A = ref.covariance(shape)
+        v, direction = np.append(A.f, rng.normal(size=N)), rng.normal(size=3 * N - 1)
+        expected = run_dense(ref.ancestor_table(A.tree.parents), v, direction)
+        for actual, wanted in zip(run(A, v, direction), expected):
+            assert_close(actual, wanted, roundings=1e6)
+
+
+@pytest.mark.parametrize("name", ["product", "logpdf"])
+def test_reverse_over_reverse(name, x64, rng):
+    A = ref.covariance("mixed")
+    table, v = ref.ancestor_table(A.tree.parents), np.append(A.f, rng.normal(size=N))
+    ours, theirs = map(on_vector, METHODS[name], (A.with_f, lambda f: f[table]))
+    assert_close(jax.jit(jax.jacrev(jax.grad(ours)))(v), jax.jit(jax.hessian(theirs))(v), 1e6)
+
+
+def test_derivatives_in_one_argument_alone(dtype, rng):
+    A = ref.operator("mixed")
+    x, c = rng.normal(size=(2, N)).astype(dtype)
+    table = ref.ancestor_table(A.tree.parents)
+    in_f = np.bincount(table.ravel(), np.outer(c, x).ravel(), len(A.f))
+    assert_close(jax.grad(lambda f: c @ (A.with_f(f) @ x))(A.f), in_f)
+    assert_close(jax.grad(lambda A: c @ (A @ x), allow_int=True)(A).f, in_f)
+    assert_close(jax.linear_transpose(A.matvec, x)(c)[0], ref.dense(A) @ c)
+    assert_close(jax.jit(jax.hessian(lambda x: x @ A @ x / 2))(x), ref.dense(A))
+
+
+@pytest.mark.parametrize("name", ["product", "solve", "logpdf", "inverse_diagonal"])
+def test_vmap_over_x_f_and_trees(name, x64, rng):
+    ours, theirs = METHODS[name]
+    operators = [ref.covariance(shape) for shape in BINARY]
+    stack = jax.tree.map(lambda *arrays: jnp.stack(arrays), *operators)
+    A, X = operators[0], rng.normal(size=(4, N))
+    M, scales = ref.dense(A), np.arange(1.0, 5)
+
+    nested = jax.vmap(lambda c: jax.vmap(lambda x: ours(c * A, x), in_axes=1)(X.T))
+    assert_close(jax.jit(nested)(scales), [[theirs(c * M, x) for x in X] for c in scales], 1e5)
+    expected = [theirs(ref.dense(B), x) for B, x in zip(operators, X)]
+    assert_close(jax.jit(jax.vmap(ours))(stack, X), expected, 1e5)
+
+
+def test_gradient_through_vmap(x64, rng):
+    A, X = ref.operator("mixed"), rng.normal(size=(4, N))
+    table = ref.ancestor_table(A.tree.parents)
+    ours = jax.grad(lambda f: jnp.sum(jax.vmap(A.with_f(f).matvec)(X) ** 2))
+    assert_close(ours(A.f), jax.grad(lambda f: jnp.sum((X @ f[table]) ** 2))(A.f))
+
+
+def test_a_stack_outside_vmap_is_refused():
+    stack = jax.tree.map(lambda array: jnp.stack([array, array]), ref.operator("random"))
+    assert "stack=(2,)" in repr(stack)
+    with pytest.raises(ValueError, match="jax.vmap"):
+        stack @ jnp.ones(N)
+
+
+def test_a_new_tree_of_the_same_size_does_not_recompile():
+    chex.clear_trace_counter()
+    multiply = jax.jit(chex.assert_max_traces(lambda A, x: A @ x, n=1))
+    for shape in ref.SHAPES:
+        A = ref.operator(shape)
+        assert_close(multiply(A, jnp.ones(N)), ref.dense(A).sum(axis=1))
+
+
+def test_f_is_the_only_floating_leaf():
+    A = ref.operator("random")
+    assert [leaf is A.f for leaf in jax.tree.leaves(A) if leaf.dtype != "int32"] == [True]
+
+
+def test_optax_fits_f(standard_promotion, rng):
+    A, X = ref.operator("random"), rng.normal(size=(N, 40))
+    target, optimiser = ref.dense(A) @ X, optax.adam(0.1)
+
+    @jax.jit
+    def step(f, state):
+        gradient = jax.grad(lambda f: jnp.mean((A.with_f(f) @ X - target) ** 2))(f)
+        updates, state = optimiser.update(gradient, state)
+        return optax.apply_updates(f, updates), state
+
+    f = jnp.zeros_like(A.f)
+    state = optimiser.init(f)
+    for _ in range(400):
+        f, state = step(f, state)
+    np.testing.assert_allclose(f, A.f, atol=1e-2)
+
+
+def sequential_steps(jaxpr):
+    """Loop iterations, nested ones multiplied. A loop of unknown length fails."""
+    total = 0
+    for equation in jaxpr.eqns:
+        assert equation.primitive.name != "while"
+        if equation.primitive.name == "custom_linear_solve":
+            inner = [equation.params["jaxprs"].solve.jaxpr]
+        else:
+            inner = jax.extend.core.jaxprs_in_params(equation.params)
+        steps = sum(map(sequential_steps, inner))
+        total += equation.params["length"] * (1 + steps) if "length" in equation.params else steps
+    return total
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_lowers_for_accelerators_in_logarithmically_many_steps(platform):
+    def gradient(A, x):
+        return jax.grad(lambda f, x: jnp.sum((A.with_f(f) @ x) ** 2), (0, 1))(A.f, x)
+
+    def likelihood(A, x):
+        return jax.grad(lambda f: uj.normal_logpdf(x, A.with_f(f)))(A.f)
+
+    A, x = uj.from_fiedler(np.arange(2**16 - 1)), jnp.ones(2**16)
+    for function, passes in (uj.Ultrametric.matvec, 2), (gradient, 4), (likelihood, 9):
+        text = jax.export.export(jax.jit(function), platforms=[platform])(A, x).mlir_module()
+        assert "stablehlo.scatter" in text
+        assert not re.search("callback|custom_call", re.sub("(?m)^#loc.*", "", text))
+        assert 16 < sequential_steps(jax.make_jaxpr(function)(A, x).jaxpr) <= passes * 2.5 * 16
+
+
+@pytest.mark.skipif(
+    jax.default_backend() != "cpu", reason="other backends lay memory out otherwise"
+)
+def test_a_batch_needs_under_three_times_its_own_memory():
+    A, X = uj.random_ultrametric(2**15, seed=0), jnp.ones((2**15, 32))
+    for function, x in (lambda A, x: A @ x, X), (lambda A, x: jax.vmap(A.matvec)(x), X.T):
+        compiled = jax.jit(function).lower(A, x).compile()
+        assert compiled.memory_analysis().temp_size_in_bytes <= 3 * x.nbytes
