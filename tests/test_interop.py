@@ -51,7 +51,9 @@ def test_lineax_solves_and_differentiates(solver, problem):
     table = ref.ancestor_table(A.tree.parents)
 
     def ours(f, b):
-        operator = lx.TaggedLinearOperator(as_operator(A.with_f(f)) * 2, lx.positive_semidefinite_tag)
+        operator = lx.TaggedLinearOperator(
+            as_operator(A.with_f(f)) * 2, lx.positive_semidefinite_tag
+        )
         return jnp.sum(lx.linear_solve(operator, b, solver).value ** 2)
 
     def theirs(f, b):

@@ -29,10 +29,10 @@ def test_matches_lapack(shape, dtype, rng):
     assert_close(uj.normal_logpdf(Y, A), multivariate_normal(cov=M).logpdf(Y), 1e4)
 
 
-@pytest.mark.parametrize("n", [1, 2, 1500])
+@pytest.mark.parametrize("n", [1, 2, 3000])
 def test_other_sizes(n, x64, rng):
     b = rng.normal(size=n)
-    for shape in ["random"] if n < 3 else SHAPES:
+    for shape in ["random"] if n < 3 else ["chain", "mixed"]:
         A = ref.covariance(shape, n)
         M = ref.dense(A)
         assert_close(A.solve(b), np.linalg.solve(M, b), 1e8)

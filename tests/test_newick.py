@@ -36,7 +36,7 @@ END;
         "((a:1,b:2.5)0.95/100:3,c:0.25)'root, (old)':99;",
         "((('a':1,\"b\":2.5):4):-1,(c:0):0.25);",
         NEXUS,
-        NEXUS.replace("Begin Trees", "bEgIn TREES").replace("TRANSLATE", "translate")[:-8],
+        NEXUS.replace("Begin Trees", "bEgIn TREES").replace("TRANSLATE", "translate")[:-7],
         "#nexus begin taxa; taxlabels a b 'c'; end; begin trees; tree t=((1:1,2:2.5):3,3:.25);",
     ],
 )

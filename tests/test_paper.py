@@ -116,7 +116,8 @@ def test_jacobi_iterates_and_converges(dtype, rng):
     M, x = ref.dense(A), np.zeros((N, 3))
     result = uj.jacobi(A, b)
     assert result.converged and result.iterations < 20
-    np.testing.assert_allclose(result.x, np.linalg.solve(M, b), rtol=1e-3)
+    for column, expected in zip(result.x.T, np.linalg.solve(M, b).T):
+        assert_close(column, expected, 1e3 if dtype == "float32" else 1e6)
 
     for _ in range(2):
         x = (b - (M - np.diag(np.diag(M))) @ x) / np.diag(M)[:, None]

@@ -169,7 +169,7 @@ def test_lowers_for_accelerators_in_logarithmically_many_steps(platform):
         text = jax.export.export(jax.jit(function), platforms=[platform])(A, x).mlir_module()
         assert "stablehlo.scatter" in text
         assert not re.search("callback|custom_call", re.sub("(?m)^#loc.*", "", text))
-        assert 16 < sequential_steps(jax.make_jaxpr(function)(A, x).jaxpr) <= passes * 2.5 * 16
+        assert 16 < sequential_steps(jax.make_jaxpr(function)(A, x).jaxpr) <= passes * 2 * 16
 
 
 @pytest.mark.skipif(

@@ -10,7 +10,7 @@ from ultrajax._host.levels import NONE, plan_tiers
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("n", [N, 1500])
+@pytest.mark.parametrize("n", [N, 3000])
 def test_sums_match_loops(shape, n, dtype, rng):
     parents = ref.make_parents(shape, n)
     tree = uj.Tree.from_parents(parents)
@@ -53,8 +53,8 @@ def test_numbering_is_kept_and_subtrees_are_contiguous(parents):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_every_size_fills_its_levels_and_no_scatter_has_a_fan_in_over_two(shape):
-    for n in [*range(2, 60), 1201, 1500, 5000]:
+def test_every_size_fills_its_levels_and_no_scatter_has_a_fan_in_over_four(shape):
+    for n in [*range(2, 60), 1000, 3000, 5000]:
         levels = uj.Tree.from_parents(ref.make_parents(shape, n, seed=n))._levels
         assert np.count_nonzero(np.asarray(levels.node) != NONE) == n - 1
         assert np.bincount(levels.leaf_parent).max() <= 2
@@ -64,14 +64,14 @@ def test_every_size_fills_its_levels_and_no_scatter_has_a_fan_in_over_two(shape)
                 targets = ancestors[start : start + tier.width]
                 targets = targets[targets != NONE]
                 assert (targets >= start + tier.width).all()
-                assert np.bincount(targets, minlength=1).max() <= 2
+                assert np.bincount(targets, minlength=1).max() <= 4
 
 
 @pytest.mark.parametrize("power", range(13, 29))
 def test_work_is_linear_and_levels_are_logarithmic(power):
     tiers = plan_tiers(2**power)
-    assert tiers[-1].stop <= 1.25 * 2**power
-    assert sum(tier.n_levels for tier in tiers) <= 2.5 * power
+    assert tiers[-1].stop <= 1.17 * 2**power
+    assert sum(tier.n_levels for tier in tiers) <= 2 * power
 
 
 def test_root_may_be_its_own_parent_and_input_is_copied():

@@ -22,7 +22,7 @@ def normal_logpdf(y: Any, A: Ultrametric) -> Array:
 
     It is NaN unless `A` is positive definite; `A.check_positive_definite()` says why.
 
-    >>> print(uj.normal_logpdf([1, -1], uj.from_dense([[3, 1], [1, 3]])).round(3))
+    >>> print(f"{uj.normal_logpdf([1, -1], uj.from_dense([[3, 1], [1, 3]])):.3f}")
     -3.378
     """
     y = real_operand(y, "y", checked(A).dtype)

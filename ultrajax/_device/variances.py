@@ -90,7 +90,8 @@ def _from_children(levels: Levels, w_leaves: Array, w_forks: Array) -> Array:
         below = gather(values, level.read(levels.child))
         return level.write(values, _apply(level.read(inward), below))
 
-    return scan_levels(levels, restore, jnp.zeros_like(w_forks), reverse=True)
+    # A childless fork's R is its constant, which a parent in its own level reads.
+    return scan_levels(levels, restore, inward[:, 0, 1], reverse=True)
 
 
 def _precision(r: Array) -> Array:

@@ -18,12 +18,8 @@ from ultrajax._host.walk import Walk
 # No such slot. A scatter drops this index, and a gather clips it to the sink.
 NONE = np.int32(2**30)
 
-# A tier's levels each remove this fraction of the forks that the tier starts with.
-_TIER_DIVISOR = 12
-# Narrower levels would save less than their loop steps cost.
-_NARROWEST = 32
-# A tier runs to the end if that leaves only this many slots empty, or a quarter of n.
-_SPARE_SLOTS = 1024
+# A tier's width is the number of forks it starts with, divided by one of these.
+_DIVISORS = (2, 4, 8, 16)
 
 
 @jax.tree_util.register_dataclass
@@ -35,7 +31,8 @@ class Levels:
         leaf_parent: `(n,)`, the slot above each leaf.
         fork_parent: `(slots,)`, the slot above each fork.
         ancestor: `(slots,)`, the nearest slot above that outlives this one.
-        child: `(slots,)`, the one slot below that outlives this one, if there is one.
+        child: `(slots,)`, the one slot below that was still there at its removal, if any.
+            It may be a childless fork of the same level.
         node: `(slots,)`, the caller's node that holds the fork's `f`.
         pairs: `(2, n)`, the two points under each fork; lastly the root and `NONE`.
     """
@@ -70,13 +67,22 @@ class Tier(NamedTuple):
 
 @functools.cache
 def plan_tiers(n_leaves: int) -> tuple[Tier, ...]:
-    """The sizes of the levels. They depend on the number of leaves alone."""
+    """The sizes of the levels. They depend on the number of leaves alone.
+
+    Wide levels mean few steps, but the last ones stand mostly empty. So a tier takes the
+    widest levels that finish the tree within the allowance of empty slots. Failing that
+    it takes the narrowest, for as long as they are sure to be full.
+    """
+    allowance = max(n_leaves // 6, min(n_leaves, 1024))
     tiers: list[Tier] = []
     start, left = 0, n_leaves - 1
     while left:
-        width = max(left // _TIER_DIVISOR, min(left // 3 + 1, _NARROWEST))
-        removals = _removals(left, width)
-        if len(removals) * width - left > max(n_leaves // 4, _SPARE_SLOTS):
+        for divisor in _DIVISORS:
+            width = max(left // divisor, 1)
+            removals = _removals(left, width)
+            if len(removals) * width - left <= allowance:
+                break
+        else:
             removals = removals[: removals.count(width)]
         tiers.append(Tier(start, len(removals), width))
         start, left = tiers[-1].stop, left - sum(removals)
@@ -119,11 +125,11 @@ def build_levels(walk: Walk) -> tuple[Levels, np.ndarray]:
 def _removals(n_forks: int, width: int) -> list[int]:
     """How many forks each level of at most `width` is sure to remove, until none is left.
 
-    In any tree, over a third can go at once with none the parent of another.
+    In any tree, `_choose` finds at least half.
     """
     removals = []
     while n_forks:
-        removals.append(min(width, n_forks // 3 + 1))
+        removals.append(min(width, (n_forks + 1) // 2))
         n_forks -= removals[-1]
     return removals
 
@@ -164,14 +170,14 @@ def _contract(
             chosen = np.concatenate([ends, links])
             slot[alive[chosen]] = np.arange(start, start + len(chosen), dtype=np.int32)
 
-            cut = edge[alive[ends]]
-            below[cut] = -1
-            np.subtract.at(n_below, cut >> 1, np.int8(1))
-
             spliced = alive[links]
             child[spliced] = heirs = np.maximum(below[2 * spliced], below[2 * spliced + 1])
             edge[heirs] = edge[spliced]
             below[edge[spliced]] = heirs
+
+            cut = edge[alive[ends]]
+            below[cut] = -1
+            np.subtract.at(n_below, cut >> 1, np.int8(1))
             alive = np.delete(alive, chosen)
     return slot, edge >> 1, child
 
@@ -181,11 +187,9 @@ def _choose(n_below: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
     ends = np.flatnonzero(n_below == 0)[:width]
     if len(ends) == width:
         return ends, ends[:0]
-    # A chain is contiguous in pre-order. Count from its lower end, skipping the
-    # parent of a childless fork.
+    # A chain is contiguous in pre-order. Count from its lower end.
     position = np.arange(len(n_below), dtype=np.int32)
     in_chain = n_below == 1
-    lower_end = np.where(in_chain, NONE, position - (n_below == 2))
-    lower_end = np.minimum.accumulate(lower_end[::-1])[::-1]
-    links = np.flatnonzero(in_chain & ((lower_end - position) & 1 == 0))
+    past_end = np.minimum.accumulate(np.where(in_chain, NONE, position)[::-1])[::-1]
+    links = np.flatnonzero(in_chain & ((past_end - position) & 1 == 1))
     return ends, links[: width - len(ends)]

@@ -1,7 +1,8 @@
 """A NumPyro distribution whose covariance is an `Ultrametric`.
 
 >>> from ultrajax.interop.numpyro import TreeNormal
->>> print(TreeNormal(0.0, uj.from_dense([[3, 1], [1, 3]])).log_prob(jnp.array([1, -1])).round(3))
+>>> normal = TreeNormal(0.0, uj.from_dense([[3, 1], [1, 3]]))
+>>> print(f"{normal.log_prob(jnp.array([1, -1])):.3f}")
 -3.378
 """
 
