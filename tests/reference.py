@@ -1,5 +1,7 @@
 """Test trees, and answers about them from plain loops that share no code with the library."""
 
+import random
+
 import numpy as np
 from hypothesis import strategies as st
 from scipy.cluster.hierarchy import linkage
@@ -31,13 +33,15 @@ def make_parents(shape, n=N, seed=0):
         parents[n:-1] = np.arange(n + 1, 2 * n - 1)
     else:
         roots = list(range(n))
-        for node, draws in enumerate(rng.random((n - 1, 6)).tolist(), n):
-            arity = 2 if shape == "random" else (1, 1, 1, 2, 5)[int(5 * draws[5])]
-            for k in range(len(roots) if node == 2 * n - 2 else min(arity, len(roots))):
-                pick = int(draws[k % 5] * len(roots))
+        draw, above = random.Random(seed).random, parents.tolist()
+        for node in range(n, 2 * n - 1):
+            arity = 2 if shape == "random" else (1, 1, 1, 2, 5)[int(5 * draw())]
+            for _ in range(len(roots) if node == 2 * n - 2 else min(arity, len(roots))):
+                pick = int(draw() * len(roots))
                 roots[pick], roots[-1] = roots[-1], roots[pick]
-                parents[roots.pop()] = node
+                above[roots.pop()] = node
             roots.append(node)
+        parents[:] = above
     parents[:n] = rng.permutation(parents[:n])
     return parents
 

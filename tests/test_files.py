@@ -66,6 +66,11 @@ def test_a_gzip_bomb_is_refused_before_it_is_read(filler):
     assert source.tell() < 2**18
 
 
+def test_the_default_limit_refuses_text_that_would_be_slow_to_scan():
+    with pytest.raises(ValueError, match="over 268,435,456 characters"):
+        uj.read_tree(io.BytesIO(gzip.compress(b"[" * 2**20) * 2000))
+
+
 def test_bad_sources(tmp_path):
     for source, message in [
         (io.BytesIO(gzip.compress(SEVERAL.encode())[:-12]), "gzip data is damaged"),

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -80,14 +81,13 @@ def test_lineax_operator(problem):
 def test_tree_normal_broadcasts_like_the_dense_one(problem, rng):
     A, M, _ = problem
     loc, key = rng.normal(size=(3, N)), jax.random.key(0)
+    value = loc[:, None, None]
     ours, theirs = TreeNormal(loc, A), dist.MultivariateNormal(loc, M)
     for mine, other in (ours, theirs), (ours.expand((2, 3)), theirs.expand((2, 3))):
-        draws = mine.sample(key, (5,))
-        assert draws.shape == other.shape((5,))
-        for value in draws, loc[0]:
-            assert_close(
-                jax.jit(lambda d, v: d.log_prob(v))(mine, value), other.log_prob(value), 1e4
-            )
+        assert jax.eval_shape(partial(mine.sample, sample_shape=(5,)), key).shape == other.shape(
+            (5,)
+        )
+        assert_close(jax.jit(lambda d: d.log_prob(value))(mine), other.log_prob(value), 1e4)
         assert_close(mine.mean, other.mean)
         assert_close(mine.variance, other.variance)
     np.testing.assert_allclose(ours.sample(key, (20_000,)).mean(axis=0), loc, atol=0.15)

@@ -46,17 +46,13 @@ class Splitter:
         self._spent = 0
 
     def __iter__(self) -> Iterator[Statement]:
-        for chunk in _with_plain_line_ends(self._chunks):
+        for chunk in _with_plain_line_ends(self._read_ahead()):
             at = 0
             while at < len(chunk):
                 if not self._pieces:
                     at = self._skip_nothing(chunk, at)
                 at, finished = self._scan(chunk, at)
-                if self._max_chars is not None and self._spent > self._max_chars:
-                    raise ValueError(
-                        f"the text of one tree is too large: over {self._max_chars:,} "
-                        "characters. If it really is a tree, raise max_chars"
-                    )
+                self._require_within_budget(0)
                 if finished:
                     yield self._finish()
         statement = self._finish()
@@ -64,6 +60,26 @@ class Splitter:
             opened = "comment" if self._depth else "quote"
             raise statement.error(self._opened_at, f"this {opened} is never closed")
         yield statement
+
+    def _read_ahead(self) -> Iterator[str]:
+        """Hold text back until a semicolon comes, so that too much is refused unscanned."""
+        held, size = [], 0
+        for chunk in self._chunks:
+            held.append(chunk)
+            if ";" in chunk:
+                yield from held
+                held, size = [], 0
+            else:
+                size += len(chunk)
+                self._require_within_budget(size)
+        yield from held
+
+    def _require_within_budget(self, ahead: int) -> None:
+        if self._max_chars is not None and self._spent + ahead > self._max_chars:
+            raise ValueError(
+                f"the text of one tree is too large: over {self._max_chars:,} characters. "
+                "If it really is a tree, raise max_chars"
+            )
 
     def _skip_nothing(self, chunk: str, at: int) -> int:
         skipped = match[0] if (match := _NOTHING.match(chunk, at)) else ""
