@@ -1,0 +1,59 @@
+"""Measure every table of docs/benchmarks.md on the device that JAX finds, and draw the plots."""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import time
+
+from benchmarks import report
+from benchmarks.inputs import RESULTS, ROOT
+from benchmarks.tables import TABLES
+
+# Each case gets a fresh process: cores are chosen before JAX starts its threads, and no
+# case inherits a compiled program or a warm heap from another.
+WORKER = """
+import json, os, sys
+if sys.argv[3] == "pinned" and hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+from benchmarks.tables import TABLES
+print(json.dumps(TABLES[sys.argv[1]].measure(**json.loads(sys.argv[2]))))
+"""
+
+
+def measure(name, case, mode):
+    command = [sys.executable, "-c", WORKER, name, json.dumps(case), mode]
+    # Otherwise this process and the worker would each claim most of a GPU.
+    env = {**os.environ, "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    output = subprocess.run(command, cwd=ROOT, env=env, stdout=subprocess.PIPE, check=True)
+    return json.loads(output.stdout.splitlines()[-1])
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("tables", nargs="*", help=f"by default all: {', '.join(TABLES)}")
+    parser.add_argument("--quick", action="store_true", help="only the first case of each table")
+    parser.add_argument("--docs", action="store_true", help="also write the results into docs/")
+    args = parser.parse_args()
+    if unknown := set(args.tables) - set(TABLES):
+        parser.error(f"no table is named {min(unknown)!r}")
+    if args.quick and args.docs:
+        parser.error("--docs needs whole tables, so it excludes --quick")
+
+    RESULTS.mkdir(exist_ok=True)
+    for name in args.tables or TABLES:
+        table, rows = TABLES[name], []
+        cases = table.cases[:1] if args.quick else table.cases
+        for number, case in enumerate(cases, 1):
+            print(f"{name} {number}/{len(cases)} {case} ", end="", flush=True)
+            began = time.perf_counter()
+            rows.append(case | {mode: measure(name, case, mode) for mode in table.modes})
+            print(f"{time.perf_counter() - began:.0f} s", flush=True)
+        (RESULTS / f"{name}.json").write_text(json.dumps(rows, indent=1))
+        print(report.publish(name, rows, to_docs=args.docs), end="\n\n", flush=True)
+    print(f"The tables and plots are in {RESULTS}")
+
+
+if __name__ == "__main__":
+    main()

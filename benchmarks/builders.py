@@ -1,0 +1,77 @@
+"""The builders, at a million leaves."""
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import minimum_spanning_tree
+
+import ultrajax as uj
+from benchmarks import peers
+from benchmarks.inputs import neighbour_graph, parents_of
+from benchmarks.timing import check, peak_growth, race
+
+
+def _from_parents(tree, n):
+    parents = parents_of(tree, n)
+
+    def verify(built):
+        A, x = uj.Ultrametric(built, np.arange(len(parents))), np.ones(n)
+        check(A @ x, peers.exact_product(A, x))
+
+    return lambda: uj.Tree.from_parents(parents), verify
+
+
+def _from_linkage(tree, n):
+    merged = np.argsort(parents_of(tree, n)[:-1], kind="stable").reshape(-1, 2)
+    Z = np.column_stack([merged, np.arange(n - 1), np.zeros(n - 1)])
+    cherries = Z[merged.max(axis=1) < n].astype(int)
+    return lambda: uj.from_linkage(Z), lambda A: check(A[*cherries.T[:2]], cherries[:, 2])
+
+
+def _from_groups(tree, n):
+    codes = np.random.default_rng(0).integers(50, size=(n, 3))
+    groups = codes.astype(str) if tree == "3 levels of strings" else codes
+    first_row = np.cumprod(codes == codes[0], axis=1).sum(axis=1) + (np.arange(n) == 0)
+    return lambda: uj.from_groups(groups, np.ones(4)), lambda A: check(
+        A[0, np.arange(n)], first_row
+    )
+
+
+def _from_graph(tree, n):
+    edges, weights = neighbour_graph(n)
+
+    def verify(A):
+        spanning = minimum_spanning_tree(coo_array((weights, tuple(edges.T.astype("i")))))
+        check(np.asarray(A.f)[n : n + spanning.nnz], np.sort(spanning.data))
+
+    return lambda: uj.from_graph((edges, weights), fill=2.0), verify
+
+
+def _from_newick(tree, n):
+    parents, x = parents_of(tree, n), np.random.default_rng(0).random(n)
+    A = uj.Ultrametric(uj.Tree.from_parents(parents), np.linspace(1, 0, len(parents)))
+    text = uj.to_newick(A)
+
+    def verify(result):
+        rows = np.array(result[1], int)
+        check(result[0] @ x[rows], peers.exact_product(A, x)[rows])
+
+    return lambda: uj.from_newick(text), verify
+
+
+BUILDERS = {
+    "Tree.from_parents": _from_parents,
+    "from_linkage": _from_linkage,
+    "from_groups": _from_groups,
+    "from_graph": _from_graph,
+    "from_newick": _from_newick,
+}
+
+
+def builder(name, tree, n):
+    uj.from_groups([0], [1, 1])  # Starts JAX.
+    build, verify = BUILDERS[name](tree, n)
+    peak = peak_growth(build)
+    verify(build())
+    # Only the time is wanted, not a walk over a million labels to wait for them.
+    timed = {"time": lambda: bool(build())}
+    return race(timed, rounds=3, warm=False) | {"bytes": peak}

@@ -1,0 +1,103 @@
+"""The rivals, each set up untimed and returned as a function of no arguments.
+
+The tree peers are handed the branch lengths ready-made; ultrajax derives them in every call.
+"""
+
+import higra
+import hyperiax
+import jax
+import numba
+import numpy as np
+
+
+def with_higra(A, x):
+    parents = np.array(A.tree.parents)
+    parents[-1] = len(parents) - 1
+    tree, add = higra.Tree(parents), higra.Accumulators.sum
+    w = np.array(A.branch_lengths).reshape((-1,) + (1,) * (x.ndim - 1))
+
+    def product():
+        t = w * higra.accumulate_sequential(tree, x, add)
+        return higra.propagate_sequential_and_accumulate(tree, t, add)[: len(x)]
+
+    return product
+
+
+@numba.njit(cache=True)
+def _loop(parents, w, x, work):
+    n, root = len(x), len(parents) - 1
+    work[n:] = 0
+    for node in range(root):
+        if x.ndim == 1:
+            work[parents[node]] += x[node] if node < n else work[node]
+        else:
+            source, target = x[node] if node < n else work[node], work[parents[node]]
+            for k in range(x.shape[1]):
+                target[k] += source[k]
+    work[root] *= w[root]
+    for node in range(root - 1, -1, -1):
+        if x.ndim == 1:
+            work[node] = work[parents[node]] + w[node] * (x[node] if node < n else work[node])
+        else:
+            above, own, length = work[parents[node]], work[node], w[node]
+            source = x[node] if node < n else own
+            if node < n:
+                for k in range(x.shape[1]):
+                    own[k] = above[k] + length * source[k]
+            else:  # With `source` here, the possible overlap would stop vectorisation.
+                for k in range(x.shape[1]):
+                    own[k] = above[k] + length * own[k]
+    return work[:n]
+
+
+def with_loop(A, x):
+    """Algorithm 2 as a compiled loop with a preallocated buffer: the practical limit."""
+    parents, w = np.array(A.tree.parents), np.array(A.branch_lengths, x.dtype)
+    work = np.empty((len(parents), *x.shape[1:]), x.dtype)
+    return lambda: _loop(parents, w, x, work)
+
+
+def exact_product(A, x):
+    parents, f = np.array(A.tree.parents), np.array(A.f, float)
+    w = f - np.append(f[parents[:-1]], 0)
+    return _loop(parents, w, np.array(x, float), np.empty((len(f), *x.shape[1:])))
+
+
+@numba.njit(cache=True)
+def naive_product(M, x):
+    """The textbook double loop, which is the paper's kind of baseline."""
+    y = np.zeros_like(x)
+    for i in range(len(x)):
+        for j in range(len(x)):
+            y[i] += M[i, j] * x[j]
+    return y
+
+
+def hyperiax_product(A, x):
+    """Returns the function to compile, its argument, and the tree's depth."""
+    parents = np.asarray(A.tree.parents)
+    children = [[] for _ in parents]
+    for node, parent in enumerate(parents[:-1]):
+        children[parent].append(node)
+    order = [len(parents) - 1]  # hyperiax numbers nodes breadth first.
+    for node in order:
+        order.extend(children[node])
+    number = np.argsort(order)
+    topology = hyperiax.from_parents(np.append(0, number[parents[order[1:]]]))
+    sums = np.append(x, np.zeros(len(parents) - len(x), x.dtype))[order]
+    tree = hyperiax.Tree.empty(topology, {"s": (), "w": (), "p": ()})
+    tree = tree.set(s=jax.numpy.asarray(sums), w=A.branch_lengths[np.array(order)])
+
+    @hyperiax.up(reads=(), reads_children=("s",), writes=("s",))
+    def up(node, children, params):
+        return {"s": children.s.sum(0)}
+
+    @hyperiax.down(reads=("p",), reads_parent=("p",), writes=("p",))
+    def down(node, parent, params):
+        return {"p": parent.p + node.p}
+
+    def product(tree):
+        tree = up(tree)
+        return down(tree.set(p=tree.w * tree.s)).p[number[: len(x)]]
+
+    return product, tree, int(A.tree.path_sums(np.ones(len(parents))).max()) - 1

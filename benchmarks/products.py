@@ -1,0 +1,117 @@
+"""The product: against its peers, under transforms, at first call, and as n grows."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import ultrajax as uj
+from benchmarks import peers
+from benchmarks.inputs import parents_of, problem
+from benchmarks.timing import check, compiled, error, first_call, race, temporary_bytes
+
+
+def product(A, x):
+    return A @ x
+
+
+def against_peers(tree, n, dtype, columns):
+    A, x = problem(tree, n, dtype, columns)
+    rivals = {
+        "ultrajax": compiled(product, A, jnp.asarray(x)),
+        "higra": peers.with_higra(A, x),
+        "loop": peers.with_loop(A, x),
+    }
+    for rival in rivals.values():
+        check(rival(), peers.exact_product(A, x))
+    return race(rivals)
+
+
+def value_and_gradient(A, x, cotangent):
+    y, pull_back = jax.vjp(lambda f, x: A.with_f(f) @ x, A.f, x)
+    return y, *pull_back(cotangent)
+
+
+def under_transforms(tree, n, dtype, columns):
+    A, x = problem(tree, n, dtype, columns)
+    expected, X = peers.exact_product(A, x), jnp.asarray(x)
+    rivals = {
+        "product": compiled(product, A, X),
+        "gradient": compiled(value_and_gradient, A, X, 2 * X),
+    }
+    y, in_f, in_x = rivals["gradient"]()
+    check(y, expected), check(in_x, 2 * expected)
+    check(jnp.vdot(in_f, A.f), 2 * np.vdot(x, expected))  # The product is linear in f.
+    if columns:
+        rivals["vmap"] = compiled(lambda A, rows: jax.vmap(A.matvec)(rows), A, X.T)
+        rivals["rows"] = compiled(lambda A, rows: rows @ A, A, X.T)
+        check(rivals["vmap"]().T, expected), check(rivals["rows"]().T, expected)
+    return race(rivals) | {"memory": temporary_bytes(product, A, X) / x.nbytes}
+
+
+def likelihood(A, y):
+    return jax.value_and_grad(lambda f: uj.normal_logpdf(y, A.with_f(f)))(A.f)
+
+
+def compile_times(n):
+    A, x = problem("random", n, "float64")
+    x = jnp.asarray(x)
+    check(A @ x, peers.exact_product(A, x))
+
+    calls = {
+        "argument": (product, A, x),
+        "closure": (lambda x: A @ x, x),
+        "solve": (uj.Ultrametric.solve, A, x),
+        "likelihood": (likelihood, A, x),
+    }
+    rounds = [{name: first_call(*call) for name, call in calls.items()} for _ in range(3)]
+    return {name: float(np.median([times[name] for times in rounds])) for name in calls}
+
+
+def against_hyperiax(tree, n):
+    A, x = problem(tree, n, "float32")
+    theirs, argument, depth = peers.hyperiax_product(A, x)
+    calls = {"ultrajax": (product, A, jnp.asarray(x)), "hyperiax": (theirs, argument)}
+    first = {f"first {name}": first_call(*call) for name, call in calls.items()}
+    rivals = {name: compiled(*call) for name, call in calls.items()}
+    for rival in rivals.values():
+        check(rival(), peers.exact_product(A, x))
+    return race(rivals) | first | {"depth": depth}
+
+
+def scaling(n):
+    A, x = problem("random", n, "float32")
+    X = jnp.asarray(x)
+    rivals = {"ultrajax": compiled(product, A, X), "loop": peers.with_loop(A, x)}
+    for rival in rivals.values():
+        check(rival(), peers.exact_product(A, x))
+    held = sum(array.nbytes for array in jax.tree.leaves(A))
+    return race(rivals) | {
+        "operator bytes": held,
+        "peak bytes": held + 2 * x.nbytes + temporary_bytes(product, A, X),
+        # Parents, branch lengths and the buffer, and x.
+        "loop bytes": 3 * A.f.nbytes + x.nbytes,
+    }
+
+
+def accuracy(tree):
+    n, rng = 2**20, np.random.default_rng(0)
+    parents = parents_of(tree, n)
+    A = uj.Ultrametric(uj.Tree.from_parents(parents), rng.random(len(parents)))
+    operands = rng.normal(size=n).astype("f"), rng.random(n).astype("f")
+    result = {"product": max(error(A @ x, peers.exact_product(A, x)) for x in operands)}
+
+    A, b = problem(tree, n, "float64")
+    narrow = A.with_f(A.f.astype("f"))
+    x, x_narrow = np.array(A.solve(b)), np.array(narrow.solve(b.astype("f")), float)
+
+    def backward_error(A, x):
+        size = peers.exact_product(A, np.ones(n)).mean()  # A lower bound on the norm of A.
+        norm = np.linalg.norm
+        return float(norm(peers.exact_product(A, x) - b) / (size * norm(x) + norm(b)))
+
+    return result | {
+        "solve": error(x_narrow, x),
+        "logdet": error(narrow.slogdet()[1], A.slogdet()[1]),
+        "backward float32": backward_error(narrow, x_narrow),
+        "backward float64": backward_error(A, x),
+    }

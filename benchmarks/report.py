@@ -1,0 +1,121 @@
+"""Turn measured rows into Markdown tables and plots."""
+
+import os
+import platform
+import re
+import shutil
+from importlib.metadata import version
+
+import jax
+from matplotlib.figure import Figure
+
+from benchmarks.inputs import RESULTS, ROOT
+from benchmarks.tables import TABLES, ratio, size
+
+DOCS = ROOT / "docs"
+
+CURVES = {
+    "multiplication": {
+        "product": "ultrajax, product",
+        "both": "ultrajax, build and product",
+        "authors product": "authors' library, product",
+        "authors build": "authors' library, build",
+        "dense": "dense NumPy",
+        "naive": "naive loop",
+    },
+    "systems": {
+        "jacobi": "ultrajax, build and Jacobi",
+        "direct": "ultrajax, build and direct solve",
+        "authors": "authors' library, build and Jacobi",
+        "dense": "Jacobi, dense NumPy",
+        "naive": "Jacobi, naive loop",
+        "lapack": "LAPACK LU",
+    },
+}
+# What is compared: ours, its first call, and the dense rival.
+CROSSOVERS = {
+    "multiplication": {
+        "The product against dense NumPy": ("product", "first", "dense"),
+        "Build and product against dense NumPy": ("both", "first", "dense"),
+        "Build and product against the naive loop": ("both", "first", "naive"),
+    },
+    "systems": {
+        "Jacobi against NumPy Jacobi": ("jacobi", "first jacobi", "dense"),
+        "Jacobi against naive Jacobi": ("jacobi", "first jacobi", "naive"),
+        "Direct against LAPACK LU": ("direct", "first direct", "lapack"),
+    },
+}
+
+
+def publish(name, rows, to_docs):
+    """Write one table and its plot to the results folder, and return the table."""
+    columns = TABLES[name].columns
+    text = _markdown(columns, [[_cell(column, row) for column in columns.values()] for row in rows])
+    if name in CURVES:
+        text += "\n\n" + _crossovers(name, rows)
+        _plot(name, rows).savefig(RESULTS / f"{name}.png", dpi=110)
+    (RESULTS / f"{name}.md").write_text(f"{_machine()}\n\n{text}\n", "utf-8")
+    if to_docs:
+        page = (DOCS / "benchmarks.md").read_text("utf-8")
+        for marker, content in (name, text), ("machine", _machine()):
+            block = f"<!-- {marker} -->\n{content}\n<!-- end -->"
+            page = re.sub(f"(?s)<!-- {marker} -->.*?<!-- end -->", block, page)
+        (DOCS / "benchmarks.md").write_text(page, "utf-8")
+        if name in CURVES:
+            shutil.copy(RESULTS / f"{name}.png", DOCS / "images")
+    return text
+
+
+def _machine():
+    packages = "jax", "numpy", "higra", "numba", "hyperiax", "ultrametric-matrix-tools"
+    return (
+        f"Device: {jax.devices()[0].device_kind}, on a {os.cpu_count()}-core {platform.machine()} "
+        f"host. Python {platform.python_version()}, "
+        + ", ".join(f"{package} {version(package)}" for package in packages)
+        + "."
+    )
+
+
+def _cell(column, row):
+    try:
+        return column(row)
+    except KeyError:  # This rival does not run on this case.
+        return "–"
+
+
+def _markdown(headings, rows):
+    lines = [headings, ["---"] * len(headings), *rows]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def _crossovers(name, rows):
+    lines = []
+    for title, (ours, first, theirs) in CROSSOVERS[name].items():
+        measured = [row for row in rows if theirs in row["pinned"]]
+        line = [title]
+        for counted in 0, 1:
+            ahead = "not by " + size(measured[-1])
+            for row in reversed(measured):
+                times = row["pinned"]
+                if times[ours] + counted * times[first] >= times[theirs]:
+                    break
+                ahead = size(row)
+            line.append(ahead)
+        lines.append([*line, f"{ratio(theirs, ours)(measured[-1])} at {size(measured[-1])}"])
+    return _markdown(["Comparison", "Ahead from", "With compilation", "Speed-up"], lines)
+
+
+def _plot(name, rows):
+    figure = Figure(figsize=(7, 4.2), layout="constrained")
+    axes = figure.subplots()
+    for key, title in CURVES[name].items():
+        points = [(row["n"], row["pinned"][key]) for row in rows if key in row["pinned"]]
+        ours = title.startswith("ultrajax")
+        axes.loglog(*zip(*points), "o-" if ours else ".--", label=title, linewidth=2 if ours else 1)
+    axes.set_xscale("log", base=2)
+    axes.set(
+        xlabel="n", ylabel="seconds", title=f"float64, {jax.devices()[0].device_kind}, one core"
+    )
+    axes.grid(alpha=0.3)
+    axes.legend(frameon=False)
+    return figure

@@ -1,0 +1,209 @@
+"""What each table measures, on which cases, and its columns."""
+
+from collections.abc import Callable
+from itertools import product
+from typing import NamedTuple
+
+from benchmarks import builders, paper, products, solves
+from benchmarks.inputs import DATA
+
+
+class Table(NamedTuple):
+    """`columns` maps a heading to a function of one row: its case, and a result per mode."""
+
+    measure: Callable
+    cases: list[dict]
+    columns: dict[str, Callable]
+    modes: tuple[str, ...] = ("pinned",)
+
+
+def digits(value):
+    return f"{float(f'{value:.3g}'):,g}"
+
+
+def label(key):
+    return lambda row: str(row[key] or 1)
+
+
+def size(row):
+    n = row["n"]
+    return f"2^{n.bit_length() - 1}" if n & (n - 1) == 0 else f"{n:,}"
+
+
+def time(key, mode="pinned"):
+    def cell(row):
+        value = row[mode][key]
+        unit, scale = ("s", 1) if value >= 0.1 else ("ms", 1e3) if value >= 1e-3 else ("µs", 1e6)
+        return f"{digits(value * scale)} {unit}"
+
+    return cell
+
+
+def ratio(top, bottom, mode="pinned"):
+    return lambda row: f"{float(f'{row[mode][top] / row[mode][bottom]:.2g}'):,g}×"
+
+
+def per_leaf(key):
+    return lambda row: f"{row['pinned'][key] / row['n']:.0f}"
+
+
+def figure(key, form):
+    return lambda row: format(row["pinned"][key], form)
+
+
+def cases(**values):
+    return [dict(zip(values, chosen)) for chosen in product(*values.values())]
+
+
+TREES, DTYPES = ["random", "single linkage"], ["float32", "float64"]
+SHAPES = [*TREES, "balanced", "chain", "star"]
+WORKLOADS = [
+    *cases(n=[2**15, 2**20], columns=[None], dtype=DTYPES, tree=TREES),
+    *cases(n=[2**15], columns=[32], dtype=DTYPES, tree=TREES),
+]
+OTHER_WORKLOADS = [
+    *cases(n=[2**15], columns=[2, 1024], dtype=["float32"], tree=["random"]),
+    *cases(n=[2**15], columns=[None, 32], dtype=["float32"], tree=["chain"]),
+    *cases(n=[99_322], columns=[None, 32], dtype=["float32"], tree=["Greengenes"] if DATA else []),
+]
+PAPER_SIZES = cases(n=[2**power for power in range(3, 16)])
+WORK = {"n": size, "Columns": label("columns"), "dtype": label("dtype"), "Tree": label("tree")}
+
+TABLES = {
+    "products": Table(
+        products.against_peers,
+        WORKLOADS + OTHER_WORKLOADS,
+        WORK
+        | {
+            "Time": time("ultrajax"),
+            "Speed-up on Higra": ratio("higra", "ultrajax"),
+            "Unpinned": ratio("higra", "ultrajax", "unpinned"),
+            "Time ÷ loop": ratio("ultrajax", "loop"),
+        },
+        ("pinned", "unpinned"),
+    ),
+    "transforms": Table(
+        products.under_transforms,
+        WORKLOADS,
+        WORK
+        | {
+            "Value and gradient": ratio("gradient", "product"),
+            "`vmap`": ratio("vmap", "product"),
+            "`X @ A`": ratio("rows", "product"),
+            "Temporaries ÷ `x`": figure("memory", ".1f"),
+        },
+    ),
+    "compile": Table(
+        products.compile_times,
+        cases(n=[1000, 2**15, 2**20]),
+        {
+            "n": size,
+            "Product": time("argument", "unpinned"),
+            "As a closure": time("closure", "unpinned"),
+            "`A.solve`": time("solve", "unpinned"),
+            "Likelihood and gradient": time("likelihood", "unpinned"),
+            "That ÷ product": ratio("likelihood", "argument", "unpinned"),
+        },
+        ("unpinned",),
+    ),
+    "hyperiax": Table(
+        products.against_hyperiax,
+        [{"tree": "balanced", "n": 2**15}, {"tree": "single linkage", "n": 2**11}],
+        {
+            "Tree": label("tree"),
+            "n": size,
+            "Depth": figure("depth", ","),
+            "ultrajax": time("ultrajax"),
+            "hyperiax": time("hyperiax"),
+            "ultrajax, first call": time("first ultrajax"),
+            "hyperiax, first call": time("first hyperiax"),
+        },
+    ),
+    "scaling": Table(
+        products.scaling,
+        cases(n=[10**power for power in range(3, 8)]),
+        {
+            "n": size,
+            "Time": time("ultrajax"),
+            "Time ÷ loop": ratio("ultrajax", "loop"),
+            "Operator, bytes per leaf": per_leaf("operator bytes"),
+            "Peak, bytes per leaf": per_leaf("peak bytes"),
+            "Peak ÷ loop": ratio("peak bytes", "loop bytes"),
+        },
+    ),
+    "solves": Table(
+        solves.solves,
+        [
+            *cases(tree=["random"], n=[2**9, 2**11, 2**13]),
+            *cases(tree=TREES, n=[2**15]),
+            *cases(tree=["random"], n=[10**5, 3 * 10**5, 10**6]),
+        ],
+        {
+            "n": size,
+            "Tree": label("tree"),
+            "`A.solve`": time("solve"),
+            "In products": ratio("solve", "product"),
+            "`F.solve`": ratio("factored", "product"),
+            "Likelihood and gradient": ratio("likelihood", "product"),
+            "Its temporaries, bytes per leaf": per_leaf("bytes"),
+            "Speed-up on Cholesky": ratio("cholesky", "solve"),
+        },
+    ),
+    "accuracy": Table(
+        products.accuracy,
+        cases(tree=SHAPES),
+        {
+            "Tree": label("tree"),
+            "Product": figure("product", ".0e"),
+            "Solve": figure("solve", ".0e"),
+            "Log-determinant": figure("logdet", ".0e"),
+            "Backward error": figure("backward float32", ".0e"),
+            "That in float64": figure("backward float64", ".0e"),
+        },
+    ),
+    "builders": Table(
+        builders.builder,
+        [
+            *cases(name=["Tree.from_parents"], tree=SHAPES, n=[2**20]),
+            *cases(name=["from_linkage"], tree=["random"], n=[10**5, 10**6]),
+            *cases(name=["from_groups"], tree=["3 levels of strings"], n=[10**5, 10**6]),
+            *cases(name=["from_graph"], tree=["10 n edges"], n=[10**5, 10**6]),
+            *cases(name=["from_newick"], tree=["random"], n=[10**5, 10**6]),
+        ],
+        {
+            "Builder": lambda row: f"`{row['name']}`",
+            "Input": label("tree"),
+            "n": size,
+            "Time": time("time"),
+            "Peak memory": lambda row: f"{row['pinned']['bytes'] / 1e6:,.0f} MB",
+        },
+    ),
+    "multiplication": Table(
+        paper.multiplication,
+        PAPER_SIZES,
+        {
+            "n": size,
+            "Build": time("build"),
+            "Build, checked": time("checked build"),
+            "Product": time("product"),
+            "Both": time("both"),
+            "Authors' build": time("authors build"),
+            "Authors' product": time("authors product"),
+            "Dense NumPy": time("dense"),
+            "Naive loop": time("naive"),
+        },
+    ),
+    "systems": Table(
+        paper.systems,
+        PAPER_SIZES,
+        {
+            "n": size,
+            "Jacobi": time("jacobi"),
+            "Direct": time("direct"),
+            "Authors' Jacobi": time("authors"),
+            "NumPy Jacobi": time("dense"),
+            "Naive Jacobi": time("naive"),
+            "LAPACK LU": time("lapack"),
+        },
+    ),
+}
