@@ -33,7 +33,7 @@ def main():
         + rng.normal(0.0, sd[2], n)
     )
 
-    sampler = MCMC(NUTS(model), num_warmup=300, num_samples=500, progress_bar=False)
+    sampler = MCMC(NUTS(model), num_warmup=200, num_samples=300, progress_bar=False)
     sampler.run(jax.random.key(0), np.column_stack([school, classroom]), scores)
     intervals = np.quantile(sampler.get_samples()["variances"], [0.025, 0.975], axis=0).T
     for (name, truth), (low, high) in zip(TRUE_VARIANCES.items(), intervals):

@@ -65,7 +65,7 @@ def path_sums(parents, t):
 
 def product(parents, f, x):
     """The paper's Algorithm 2 in float64, for trees too large for a matrix."""
-    f, x = np.asarray(f, float), np.asarray(x, float)
+    f = np.asarray(f, float)
     w = f - np.where(parents < 0, 0, f[parents])
     return path_sums(parents, w * subtree_sums(parents, x))[: len(x)]
 

@@ -76,7 +76,7 @@ def test_neighbour_graph_with_duplicate_points_is_single_linkage(x64, rng):
 
 def test_gradient_reaches_the_bottleneck_edge():
     weights = jnp.array([1.0, 2.0, 9.0])
-    A, sources = uj.from_graph(([[0, 1], [1, 2], [0, 2]], weights), return_edges=True)
+    A, sources = uj.from_graph(([[0.0, 1], [1, 2], [0, 2]], weights), return_edges=True)
     gradient = jax.grad(lambda w: A.with_f(A.f.at[3:].set(w[sources]))[0, 2])(weights)
     assert gradient.tolist() == [0, 1, 0]
 

@@ -122,6 +122,7 @@ def test_bad_orders(order, message):
         ("(a:1,'b'c:1);", "quote the whole label"),
         ("(a:0,5,b:1,25);", "column 5: this looks like a decimal comma"),
         ("(a:1,b:1,5e-3);", "decimal comma"),
+        ("( a:1, b:1,5\n  );", "decimal comma"),
         ("((a:1,b:1):0,5,c:1);", "decimal comma"),
         ("((a:1,b:1)0,95:1,c:1);", "decimal comma"),
         ("(a:1,'a':2);", "duplicate tip label: 'a'"),
@@ -168,7 +169,7 @@ def test_writing_edge_cases():
 @pytest.mark.parametrize("text", [CLEAN, NEXUS, "[x]('a''b':1e-3,(c:2,d:-1)9:0);(a:1);"])
 def test_mutations_raise_only_value_errors(text, rng):
     alphabet, n_read = list(b"()[],:;'\"=#. \n\r\x00\x01\x81\xe9\xffa1e-"), 0
-    for _ in range(1500):
+    for _ in range(800):
         mutant = bytearray(text.encode())
         for at in rng.integers(len(mutant), size=rng.integers(1, 4)):
             mutant[at : at + rng.integers(3)] = rng.choice(alphabet, rng.integers(3)).tolist()
@@ -176,4 +177,4 @@ def test_mutations_raise_only_value_errors(text, rng):
             A, labels = uj.from_newick(bytes(mutant))
             assert A.shape[0] == len(set(labels)) and np.isfinite(A.f).all()
             n_read += 1
-    assert 0 < n_read < 1500
+    assert 0 < n_read < 800

@@ -39,8 +39,9 @@ def test_float32_accuracy_on_a_million_leaves(shape, rng):
         tree = uj.Tree.from_parents(ref.make_parents(shape, n))
     parents = np.asarray(tree.parents)
     A = uj.Ultrametric(tree, rng.random(tree.n_nodes))
-    for x in rng.normal(size=n).astype("f"), rng.random(n).astype("f"):
-        expected = ref.product(parents, A.f, x)
+    signed, positive = rng.normal(size=n).astype("f"), rng.random(n).astype("f")
+    both = ref.product(parents, A.f, signed + 1j * positive)  # One slow pass serves for two.
+    for x, expected in (signed, both.real), (positive, both.imag):
         assert np.abs(np.asarray(A @ x) - expected).max() <= 5e-6 * np.abs(expected).max()
 
 

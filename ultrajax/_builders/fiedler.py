@@ -61,8 +61,8 @@ def random_ultrametric(n: int, *, seed: Any = None, kind: str = "special") -> Ul
     parents = parents_from_gaps(order, gaps)
     diagonal = _row_maxima(gaps)[inverse_permutation(order)]
     if kind == "strictly":
-        # Above 2^24, float32 would round a step of 1 away.
-        diagonal += rng.integers(1, n + 1, n) * (1 + (n >> 22))
+        # For large n, a step of 1 would be within float32's rounding noise.
+        diagonal += rng.integers(1, n + 1, n) * (1 + (n >> 18))
     elif kind == "essentially":
         diagonal = np.append(0, rng.integers(0, n, n - 1))[order]
     elif kind == "dominant":

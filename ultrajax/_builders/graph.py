@@ -105,7 +105,10 @@ def _edge_list(graph: Any, n: int | None) -> tuple[np.ndarray, np.ndarray, np.nd
             f"{weights.shape}"
         )
     if edges.dtype.kind not in "iu":
-        raise TypeError(f"edges must be integer vertices, got dtype {edges.dtype}")
+        if (fractions := np.flatnonzero(finite_reals(edges, "edges") % 1)).size:
+            row = fractions[0] // 2
+            raise ValueError(f"vertices are integers, but edges[{row}] is {edges[row].tolist()}")
+        edges = edges.astype(int)
     if n is None and edges.size == 0:
         raise ValueError("the graph has no edges; give the number of vertices as n=")
     n = max(int(edges.max()) + 1, 1) if n is None else count(n, "n", 1)

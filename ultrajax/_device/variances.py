@@ -55,7 +55,8 @@ def weights(levels: Levels, r: Array) -> Array:
 def spread(levels: Levels, first: Array, second: Array) -> Array:
     """Two `(n, ...)` arrays, one for each side of the pairs, as one over the points."""
     points = jnp.zeros_like(first, shape=(levels.n_leaves + levels.n_slots, *first.shape[1:]))
-    return set_at(set_at(points, levels.pairs[0], first), levels.pairs[1], second)
+    # Adding has a cheaper derivative than setting.
+    return add_at(add_at(points, levels.pairs[0], first), levels.pairs[1], second)
 
 
 def squared(multipliers: Multipliers) -> Multipliers:
@@ -82,7 +83,8 @@ def _from_children(levels: Levels, w_leaves: Array, w_forks: Array) -> Array:
         finished = jnp.where(child == NONE, _precision(r), 0)
         return upward, inward, add_at(precisions, level.read(levels.ancestor), finished)
 
-    upward = jnp.where(_UPPER_RIGHT, w_forks[:, None, None], np.eye(2, dtype=w_forks.dtype)[None])
+    identities = jnp.broadcast_to(jnp.eye(2, dtype=w_forks.dtype), (levels.n_slots, 2, 2))
+    upward = identities.at[:, 0, 1].set(w_forks)
     start = upward, jnp.zeros_like(upward), sum_into_parents(levels, _precision(w_leaves))
     _, inward, _ = scan_levels(levels, remove, start)
 

@@ -12,7 +12,7 @@ from ultrajax._formats.statements import Statement, word
 _FIELD = re.compile(r"([^(),:]*)(?::([^(),]*))?([(),]|\Z)")
 _STRAY = re.compile(r"[\]\x00\x02-\x08\x0e-\x19\x1b-\x1f]")
 _INTEGER = re.compile(r"\s*[+-]?\d+")
-_FRACTION = re.compile(r"\d+(?:[eE][+-]?\d+)?")
+_FRACTION = re.compile(r"\d+(?:[eE][+-]?\d+)?\s*")
 
 
 class ParsedTree(NamedTuple):
