@@ -10,6 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ultrajax._host.gaps import bounding_gaps
+from ultrajax._host.walk import inverse_permutation
+
 # The default tolerance, in roundings of the largest off-diagonal entry.
 _ROUNDINGS = 16
 
@@ -85,15 +88,21 @@ def fit_by_spanning_tree(matrix: Matrix) -> Fit:
 
 def row_errors(matrix: Matrix, fit: Fit) -> Iterator[tuple[float, int]]:
     """For each row, its largest distance from `fit` off the diagonal, and its index."""
-    expected = np.empty(matrix.n, fit.gaps.dtype)
-    for k, i in enumerate(fit.order):
+    order, gaps = fit
+    rank = inverse_permutation(order)
+    left, right = bounding_gaps(gaps)
+    # The fit's row, in leaf order. Crossing a gap changes it only as far as the next smaller ones.
+    expected = np.append(gaps.dtype.type(0), np.minimum.accumulate(gaps))
+    for k, i in enumerate(order):
         if k:
-            expected[k - 1] = np.inf
-            np.minimum(expected[:k], fit.gaps[k - 1], out=expected[:k])
-        np.minimum.accumulate(fit.gaps[k:], out=expected[k + 1 :])
-        errors = matrix.row(i).take(fit.order, mode="clip")
-        expected[k] = errors[k]
-        errors -= expected
+            start, stop = left[k - 1] + 1, right[k - 1]
+            expected[start:k] = gaps[k - 1]
+            np.minimum.accumulate(gaps[k:stop], out=expected[k + 1 : stop + 1])
+        row = matrix.row(i)
+        expected[k] = row[i]
+        # Permute the row that is in cache, and stream the one that is not.
+        errors = expected.take(rank, mode="clip")
+        errors -= row
         yield float(np.abs(errors, out=errors).max()), int(i)
 
 
