@@ -54,6 +54,15 @@ def test_matmul_shapes_follow_numpy(shape, rng):
     assert_close(jnp.asarray(rows) @ A, rows @ M)
 
 
+@pytest.mark.parametrize(("n", "width"), [(1, 32), (N, 16), (N, 32), (N, 48)])
+def test_the_widths_with_their_own_layout(n, width, rng):
+    A, x = ref.operator("random", n), rng.normal(size=(n, width)).astype("f")
+    assert_close(A @ x, ref.dense(A) @ x)
+    fs = rng.normal(size=(width, len(A.f))).astype("f")
+    mapped = jax.vmap(lambda f, column: A.with_f(f) @ column)(fs, x.T)
+    assert_close(mapped, [ref.dense(A.with_f(f)) @ column for f, column in zip(fs, x.T)])
+
+
 def test_matvec_acts_on_the_first_axis(rng):
     A, x = ref.operator("mixed"), rng.normal(size=(N, 2, 3))
     assert_close(A.matvec(x), np.tensordot(ref.dense(A), x, 1))

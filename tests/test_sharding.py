@@ -44,23 +44,23 @@ def run(function, mode, out_specs, A, rows):
 
 @pytest.mark.parametrize("mode", ["auto", "explicit", "shard_map"])
 def test_a_split_batch_stays_split_without_communication(mode, rng):
-    A, rows = ref.covariance("mixed"), rng.normal(size=(8, N)).astype("f")
+    A, rows = ref.covariance("mixed"), rng.normal(size=(32, N)).astype("f")
     M = ref.dense(A)
     results, collectives = run(products_and_solves, mode, P("batch"), A, rows)
     assert collectives == []
     for result, expected in zip(results, (rows @ M, rows @ M, np.linalg.solve(M, rows.T).T)):
-        assert {shard.data.shape for shard in result.addressable_shards} == {(2, N)}
+        assert {shard.data.shape for shard in result.addressable_shards} == {(8, N)}
         assert_close(result, expected, 1e4)
 
 
 @pytest.mark.parametrize("mode", ["auto", "explicit", "shard_map"])
 def test_a_gradient_in_f_needs_only_its_reduction(mode, rng):
-    A, rows = ref.covariance("mixed"), rng.normal(size=(8, N)).astype("f")
+    A, rows = ref.covariance("mixed"), rng.normal(size=(32, N)).astype("f")
     result, collectives = run(gradient, mode, P(), A, rows)
     assert set(collectives) == {"all-reduce"}
     M, gram = ref.dense(A), rows.T @ rows
     inverse = np.linalg.inv(M)
-    in_M = 2 * gram @ M + (inverse @ gram @ inverse - 8 * inverse) / 2
+    in_M = 2 * gram @ M + (inverse @ gram @ inverse - len(rows) * inverse) / 2
     table = ref.ancestor_table(A.tree.parents)
     assert_close(result, np.bincount(table.ravel(), in_M.ravel(), len(A.f)))
 

@@ -1,4 +1,4 @@
-"""Make `vmap` put its axis last, where gathers and scatters move contiguous rows."""
+"""How a batch is laid out: on the last axis, where gathers and scatters move whole rows."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +10,8 @@ from jax import Array
 from ultrajax._host.levels import Levels
 
 Kernel = Callable[[Levels, Any, Any], Any]
+
+_PAIRED_SHAPES = ((16,), (32,), (48,))
 
 
 def batch_last(kernel: Kernel) -> Kernel:
@@ -40,5 +42,27 @@ def batch_last(kernel: Kernel) -> Kernel:
             )
             result = jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), result)
         return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped
+
+
+def in_pairs(kernel: Kernel) -> Kernel:
+    """Run `kernel(levels, coefficients, values)` with k columns viewed as k / 2 pairs.
+
+    On a CPU, XLA unrolls a short innermost loop into scalar code. With pairs innermost it
+    vectorises the loop around them, which pays if that fills whole registers.
+    """
+
+    def split(array: Array) -> Array:
+        return array.reshape(*array.shape[:-1], -1, min(array.shape[-1], 2))
+
+    def wrapped(levels: Levels, coefficients: Any, values: Any) -> Any:
+        like = jax.tree.leaves(values)[0]
+        pays = like.dtype == jnp.float32 and like.shape[1:] in _PAIRED_SHAPES
+        # Over 16 devices a batch could be split through its pairs, which takes communication.
+        if not pays or jax.device_count() >= 16:
+            return kernel(levels, coefficients, values)
+        result = kernel(levels, *jax.tree.map(split, (coefficients, values)))
+        return jax.tree.map(lambda array: array.reshape(like.shape), result)
 
     return wrapped

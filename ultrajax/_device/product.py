@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ultrajax._device.batching import batch_last
+from ultrajax._device.batching import batch_last, in_pairs
 from ultrajax._device.indexing import (
     Level,
     add_at,
@@ -19,6 +19,7 @@ from ultrajax._host.levels import NONE, Levels
 
 # Values at the leaves and at the slots, first for the up-sweep and then for the down-sweep.
 Parts = tuple[Array, Array, Array, Array]
+State = tuple[Array, Array]
 
 
 def edge_lengths(levels: Levels, f: Array) -> tuple[Array, Array]:
@@ -77,6 +78,17 @@ def _round_trip(levels: Levels, f: Array, sources: Parts) -> tuple[Array, Array,
     """Returns p at the leaves and at the slots, and s at the slots."""
     x, s, t_leaves, t = sources
     at_forks = gather(f, levels.node)
+    s, p = _sweep_forks(levels, at_forks, (s + sum_into_parents(levels, x), t))
+    own, above = f[: len(x)], gather(at_forks, levels.leaf_parent) if len(x) > 1 else 0
+    # At this width, one more term tips XLA from unrolling the row to vectorising it.
+    split = x.dtype == jnp.float32 and x.shape[1:] == (32,)
+    w_x = own * x - above * x if split else (own - above) * x
+    return t_leaves + gather(p, levels.leaf_parent) + w_x, p, s
+
+
+@in_pairs
+def _sweep_forks(levels: Levels, at_forks: Array, state: State) -> State:
+    """The levels: from partial sums s and sources t at the slots, to the finished s and p."""
 
     def path_lengths(own: Array, ancestor: Array) -> Array:
         """w up to the ancestor, through the forks already removed."""
@@ -85,25 +97,22 @@ def _round_trip(levels: Levels, f: Array, sources: Parts) -> tuple[Array, Array,
     shared_w = path_lengths(at_forks, levels.ancestor)
 
     def w(level: Level) -> Array:
-        if x.size > len(x):
+        if state[0].size > levels.n_slots:
             return level.read(shared_w)
         # One column is quicker with one array fewer.
         return path_lengths(level.read(at_forks), level.read(levels.ancestor))
 
     # In both steps t reads the new s. Reading the old one makes XLA copy all of s.
-    def remove(level: Level, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def remove(level: Level, state: State) -> State:
         s, t = state
         s = add_at(s, level.read(levels.ancestor), level.read(s))
         sent = level.read(t) + w(level) * level.read(s)
         return s, add_at(t, level.read(levels.child), sent)
 
-    def restore(level: Level, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def restore(level: Level, state: State) -> State:
         s, t = state
         s = level.write(s, level.read(s) + gather(s, level.read(levels.child)))
         own = level.read(t) + w(level) * level.read(s)
         return s, level.write(t, own + gather(t, level.read(levels.ancestor)))
 
-    state = scan_levels(levels, remove, (s + sum_into_parents(levels, x), t))
-    s, p = scan_levels(levels, restore, state, reverse=True)
-    w_leaves = f[: len(x)] - (gather(at_forks, levels.leaf_parent) if len(x) > 1 else 0)
-    return t_leaves + gather(p, levels.leaf_parent) + w_leaves * x, p, s
+    return scan_levels(levels, restore, scan_levels(levels, remove, state), reverse=True)
