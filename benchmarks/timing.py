@@ -8,6 +8,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
+WARM_UP = 0.003
+
 
 def seconds(function):
     began = time.perf_counter()
@@ -22,8 +24,10 @@ def race(rivals, *, duration=3.0, rounds=5, warm=True):
     while len(times[names[0]]) < rounds or time.perf_counter() < deadline:
         shuffler.shuffle(names)
         for name in names:
-            if warm:  # Or it would pay for the cache that the last rival left.
-                seconds(rivals[name])
+            # The caches that the last rival left take a few calls to fill again.
+            warmed = 0.0 if warm else WARM_UP
+            while warmed < WARM_UP:
+                warmed += seconds(rivals[name])
             times[name].append(seconds(rivals[name]))
     return {name: float(np.median(values)) for name, values in times.items()}
 
