@@ -62,7 +62,7 @@ WORKLOADS = [
     *cases(n=[2**15], columns=[32], dtype=DTYPES, tree=TREES),
 ]
 OTHER_WORKLOADS = [
-    *cases(n=[2**15], columns=[2, 1024], dtype=["float32"], tree=["random"]),
+    *cases(n=[2**15], columns=[2, 16, 24, 1024], dtype=["float32"], tree=["random"]),
     *cases(n=[2**15], columns=[None, 32], dtype=["float32"], tree=["chain"]),
     *cases(n=[99_322], columns=[None, 32], dtype=["float32"], tree=["Greengenes"] if DATA else []),
 ]
