@@ -29,7 +29,7 @@ def _from_linkage(tree, n):
 
 def _from_groups(tree, n):
     codes = np.random.default_rng(0).integers(50, size=(n, 3))
-    groups = codes.astype(str) if tree == "3 levels of strings" else codes
+    groups = codes.astype(str)
     first_row = np.cumprod(codes == codes[0], axis=1).sum(axis=1) + (np.arange(n) == 0)
     return lambda: uj.from_groups(groups, np.ones(4)), lambda A: check(
         A[0, np.arange(n)], first_row

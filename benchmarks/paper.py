@@ -7,7 +7,7 @@ from ultrametric_matrix_tools import UltrametricTree
 import ultrajax as uj
 from benchmarks.inputs import dense_matrix
 from benchmarks.peers import naive_product
-from benchmarks.timing import check, first_call, race
+from benchmarks.timing import check, check_each, first_call, race
 
 # Beyond this the authors' copies of the matrix, and LAPACK's n³, take too much.
 MAX_SLOW_PEERS = 2**13
@@ -38,8 +38,7 @@ def multiplication(n):
         theirs = UltrametricTree(M)
         products["authors product"] = lambda: theirs.mult(x)
         builds["authors build"] = lambda: UltrametricTree(M)
-    for rival in *products.values(), builds["both"]:
-        check(rival(), M @ x)
+    check_each([*products.values(), builds["both"]], M @ x)
     return (
         race(products, duration=1)
         | race(builds, duration=1, rounds=3, warm=False)

@@ -7,7 +7,7 @@ import numpy as np
 import ultrajax as uj
 from benchmarks import peers
 from benchmarks.inputs import parents_of, problem
-from benchmarks.timing import check, compiled, error, first_call, race, temporary_bytes
+from benchmarks.timing import check, check_each, compiled, error, first_call, race, temporary_bytes
 
 
 def product(A, x):
@@ -21,8 +21,7 @@ def against_peers(tree, n, dtype, columns):
         "higra": peers.with_higra(A, x),
         "loop": peers.with_loop(A, x),
     }
-    for rival in rivals.values():
-        check(rival(), peers.exact_product(A, x))
+    check_each(rivals.values(), peers.exact_product(A, x))
     return race(rivals)
 
 
@@ -73,8 +72,7 @@ def against_hyperiax(tree, n):
     calls = {"ultrajax": (product, A, jnp.asarray(x)), "hyperiax": (theirs, argument)}
     first = {f"first {name}": first_call(*call) for name, call in calls.items()}
     rivals = {name: compiled(*call) for name, call in calls.items()}
-    for rival in rivals.values():
-        check(rival(), peers.exact_product(A, x))
+    check_each(rivals.values(), peers.exact_product(A, x))
     return race(rivals) | first | {"depth": depth}
 
 
@@ -82,8 +80,7 @@ def scaling(n):
     A, x = problem("random", n, "float32")
     X = jnp.asarray(x)
     rivals = {"ultrajax": compiled(product, A, X), "loop": peers.with_loop(A, x)}
-    for rival in rivals.values():
-        check(rival(), peers.exact_product(A, x))
+    check_each(rivals.values(), peers.exact_product(A, x))
     held = sum(array.nbytes for array in jax.tree.leaves(A))
     return race(rivals) | {
         "operator bytes": held,

@@ -60,6 +60,11 @@ def check(actual, expected, tolerance=None):
         raise AssertionError(f"wrong result: relative error {found:.1e}, allowed {tolerance:.0e}")
 
 
+def check_each(rivals, expected):
+    for rival in rivals:
+        check(rival(), expected)
+
+
 def peak_growth(function):
     """How far `function` raises the resident memory, in bytes. NaN outside Linux."""
     status = Path("/proc/self/status")
