@@ -6,15 +6,18 @@ from ultrajax._builders.graph import from_graph
 from ultrajax._builders.groups import from_groups
 from ultrajax._builders.lengths import from_branch_lengths
 from ultrajax._builders.linkage import from_linkage
-from ultrajax._classes import classify, is_ultrametric
-from ultrajax._factor import Factor
+from ultrajax._inspection.classes import classify, is_ultrametric
+from ultrajax._core.factor import Factor
 from ultrajax._formats.reading import from_newick, read_tree, read_trees
 from ultrajax._formats.writing import to_newick
-from ultrajax._gaussian import normal_logpdf, sample_normal
-from ultrajax._jacobi import JacobiResult, jacobi
-from ultrajax._operator import Ultrametric
-from ultrajax._plot import plot
-from ultrajax._tree import Tree
+from ultrajax._solvers.gaussian import normal_logpdf, sample_normal
+from ultrajax._solvers.jacobi import JacobiResult, jacobi
+from ultrajax._core.operator import Ultrametric
+from ultrajax._inspection.plot import plot
+from ultrajax._core.pickles import keep_former_modules
+from ultrajax._core.tree import Tree
+
+keep_former_modules()
 
 __version__ = "0.1.0"
 

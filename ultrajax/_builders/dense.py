@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ultrajax._arrays import host_reals
+from ultrajax._core.arrays import host_reals
 from ultrajax._host import matrix as fitting
 from ultrajax._host.gaps import parents_from_gaps
 from ultrajax._host.matrix import Fit, Matrix
-from ultrajax._operator import Ultrametric
-from ultrajax._tree import Tree
+from ultrajax._core.operator import Ultrametric
+from ultrajax._core.tree import Tree
 
 
 class NotUltrametricError(ValueError):

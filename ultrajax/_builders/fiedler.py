@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ultrajax._arrays import count, finite_reals
+from ultrajax._core.arrays import count, finite_reals
 from ultrajax._host.gaps import bounding_gaps, parents_from_gaps
 from ultrajax._host.topology import fold_from_root
 from ultrajax._host.walk import inverse_permutation
-from ultrajax._operator import Ultrametric
-from ultrajax._tree import Tree
+from ultrajax._core.operator import Ultrametric
+from ultrajax._core.tree import Tree
 
 _KINDS = ("special", "strictly", "essentially", "dominant")
 

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import minimum_spanning_tree
 
-from ultrajax._arrays import count, finite_reals, host_reals
-from ultrajax._operator import Ultrametric
-from ultrajax._tree import Tree
+from ultrajax._core.arrays import count, finite_reals, host_reals
+from ultrajax._core.operator import Ultrametric
+from ultrajax._core.tree import Tree
 
 
 @overload

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ultrajax._arrays import finite_reals, is_traced, on_host, real_array
-from ultrajax._operator import Ultrametric
-from ultrajax._tree import Tree
+from ultrajax._core.arrays import finite_reals, is_traced, on_host, real_array
+from ultrajax._core.operator import Ultrametric
+from ultrajax._core.tree import Tree
 
 
 def from_groups(groups: Any, variances: Any) -> Ultrametric:

@@ -5,11 +5,11 @@ from typing import Any
 import jax
 from jax import Array
 
-from ultrajax._arrays import working_dtype
+from ultrajax._core.arrays import working_dtype
 from ultrajax._device import nodes
 from ultrajax._device.sharding import on_mesh
-from ultrajax._operator import Ultrametric, node_values
-from ultrajax._tree import Tree
+from ultrajax._core.operator import Ultrametric, node_values
+from ultrajax._core.tree import Tree
 
 
 def from_branch_lengths(tree: Tree, lengths: Any) -> Ultrametric:

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ultrajax._arrays import finite_reals
-from ultrajax._operator import Ultrametric
-from ultrajax._tree import Tree
+from ultrajax._core.arrays import finite_reals
+from ultrajax._core.operator import Ultrametric
+from ultrajax._core.tree import Tree
 
 
 def from_linkage(Z: Any) -> Ultrametric:

@@ -1,49 +1,42 @@
-"""The factorisation A⁻¹ = Uᵀ Bᵀ D⁻¹ B U, and what it computes.
+"""The factorisation A⁻¹ = Uᵀ Bᵀ D⁻¹ B U, which follows the tree and does not pivot.
 
 U is the weighted up-sweep that gives each point the mean of its leaves, B takes the
-difference within each pair (Felsenstein's contrasts), and D holds the n pivots.
+difference between siblings (Felsenstein's contrasts), and D holds the n pivots. Arrays
+over the points hold each contrast and pivot twice, once for each sibling.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ultrajax._device.indexing import align, gather, opaque
-from ultrajax._device.product import edge_lengths, multiply
-from ultrajax._device.sweeps import Multipliers, from_leaves, send_up, sweep_down, sweep_up
-from ultrajax._device.variances import spread, squared, variances, weights
+from ultrajax._device import sweeps
+from ultrajax._device.guards import nan_unless, ratio, root
+from ultrajax._device.indexing import add_at, align, gather, opaque, scaled
+from ultrajax._device.nodes import edge_lengths
+from ultrajax._device.sweeps import Multipliers
+from ultrajax._device.variances import variances
 from ultrajax._host.levels import NONE, Levels
+from ultrajax._host.pytrees import pytree
 
 
+@pytree
 class Elimination(NamedTuple):
     """Everything that a solve needs beyond the levels.
 
     Attributes:
-        first, second: `(n,)`, the variances of the two points of each pair.
-        weights: the multipliers of U.
+        pivots: `(2n,)`, r + r(sibling). Infinite where either has no observed leaf.
+        shares: the multipliers of U.
+        definite, semidefinite: whether A is positive definite, or positive semidefinite.
         one_signed: whether the branches below the root share a sign, so nothing cancels.
-        drift: the largest error that rounding left in a pivot, relative to that pivot.
     """
 
-    first: Array
-    second: Array
-    weights: Multipliers
+    pivots: Array
+    shares: Multipliers
+    definite: Array
+    semidefinite: Array
     one_signed: Array
-    drift: Array
-
-    @property
-    def pivots(self) -> Array:
-        return self.first + self.second
-
-    @property
-    def singular(self) -> Array:
-        return jnp.any((self.first == 0) & (self.second == 0))
-
-    @property
-    def definite(self) -> Array:
-        return jnp.all(self.pivots > 0)
 
     @property
     def stable(self) -> Array:
@@ -52,103 +45,107 @@ class Elimination(NamedTuple):
 
 
 @jax.jit
-def eliminate(levels: Levels, f: Array) -> Elimination:
-    levels = opaque(levels)
-    w = jnp.concatenate(edge_lengths(levels, f))
-    r, links = variances(levels, w)
-    first, second = gather(r, levels.pairs[0]), gather(r, levels.pairs[1])
-    edge = weights(levels, r)
+def eliminate(levels: Levels, f: Array, observed: Array | None = None) -> Elimination:
+    """Factorise the rows of the `(n,)` mask `observed`, by default all.
 
-    below_root = jnp.concatenate([levels.leaf_parent, levels.fork_parent]) != NONE
-    one_signed = ~(jnp.any(below_root & (w > 0)) & jnp.any(below_root & (w < 0)))
-    # Contraction reaches a fork and its children by different routes. Compare the two.
-    errors = jnp.abs(w + send_up(levels, edge, r) / 2 - r)
-    drift = (gather(errors, levels.pairs[0]) + gather(errors, levels.pairs[1])) / (first + second)
-    drift = jnp.max(jnp.abs(lax.stop_gradient(drift)))
-    return Elimination(first, second, Multipliers(edge, *links), one_signed, drift)
+    The result has no derivative until it is `attached`.
+    """
+    levels, f = opaque(levels), lax.stop_gradient(f)
+    w = edge_lengths(levels, f)
+    given = w if observed is None else jnp.where(jnp.pad(~observed, (0, len(observed))), jnp.inf, w)
+    r = variances(levels, given)
+    r_sibling = sweeps.at_sibling(levels, r)
+    pivots = r + r_sibling
+    # A point's weight in its parent's mean. At a zero pivot any finite one will do.
+    alone, flat = r_sibling == jnp.inf, pivots == 0
+    shares = jnp.where(alone | flat, 1, r_sibling) / jnp.where(alone, 1, jnp.where(flat, 2, pivots))
+
+    # Rounding can turn a zero pivot positive. The variance above it then passes any entry.
+    bounded = jnp.abs(r) / 2 <= jnp.max(jnp.where(jnp.isfinite(f), jnp.abs(f), 0))
+    if observed is not None:
+        n_pivots = jnp.count_nonzero(jnp.isfinite(pivots))
+        bounded = (bounded | (r == jnp.inf)) & (n_pivots == 2 * jnp.count_nonzero(observed))
+    is_root = jnp.concatenate([levels.leaf_parent, levels.fork_parent]) == NONE
+    finite = jnp.isfinite(r)
+    return Elimination(
+        pivots,
+        sweeps.multipliers(levels, shares),
+        definite=jnp.all(bounded & (pivots > 0)),
+        semidefinite=jnp.all(bounded & ((pivots > 0) | (flat & (r == 0)))),
+        one_signed=jnp.all(finite & (is_root | (w >= 0))) | jnp.all(finite & (is_root | (w <= 0))),
+    )
 
 
-def solve(levels: Levels, f: Array, factors: Elimination, b: Array) -> Array:
-    """`(n, ...) -> (n, ...)`. Derivatives come from the product, not from `factors`."""
+def attached(levels: Levels, f: Array, factors: Elimination) -> Elimination:
+    """`factors`, as a differentiable function of the `f` that they came from."""
     levels, factors = opaque(levels), lax.stop_gradient(factors)
-
-    def substitute(_: object, b: Array) -> Array:
-        def improve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            x, residual = state
-            x = x + _apply_inverse(levels, factors, residual)
-            return x, lax.cond(
-                factors.one_signed, lambda: residual, lambda: b - multiply(levels, f, x)
-            )
-
-        # Where signs mix, a pivot may have cancelled: correct once, then check.
-        n_passes = jnp.where(factors.one_signed, 1, 2)
-        x, residual = lax.fori_loop(0, n_passes, improve, (jnp.zeros_like(b), b))
-        small = jnp.abs(residual) <= _tolerance(b) * jnp.max(jnp.abs(b), axis=0, keepdims=True)
-        sound = factors.stable | jnp.all(small, axis=0, keepdims=True)
-        return jnp.where(sound & ~factors.singular, x, jnp.nan)
-
-    return lax.custom_linear_solve(lambda x: multiply(levels, f, x), b, substitute, symmetric=True)
+    pivots, edge = _of_lengths(levels, factors.pivots, factors.shares, edge_lengths(levels, f))
+    return factors._replace(pivots=pivots, shares=factors.shares._replace(edge=edge))
 
 
-def slogdet(factors: Elimination) -> tuple[Array, Array]:
-    pivots = factors.pivots
-    sound = _nan_unless(factors.stable | (factors.drift <= _tolerance(pivots)), pivots)
-    sign = jnp.prod(jnp.sign(lax.stop_gradient(pivots))) * sound
-    logabsdet = jnp.sum(jnp.log(jnp.abs(pivots))) * sound
-    return jnp.where(factors.singular, 0, sign), jnp.where(factors.singular, -jnp.inf, logabsdet)
+@jax.custom_jvp
+def _of_lengths(levels: Levels, pivots: Array, by: Multipliers, w: Array) -> tuple[Array, Array]:
+    return pivots, by.edge
+
+
+@_of_lengths.defjvp
+def _of_lengths_jvp(primals: Any, tangents: Any) -> Any:
+    """dr(u) = dw(u) + Σ share(c)² dr(c) over the children c: an up-sweep."""
+    levels, _, by, _ = primals
+    pivots, shares = _of_lengths(*primals)
+    dr = sweeps.sweep_up(levels, tangents[3], by._replace(edge=shares).squared())
+    dr_sibling = sweeps.at_sibling(levels, dr)
+    d_shares = sweeps.at_sibling(levels, shares) * dr_sibling - shares * dr
+    return (pivots, shares), (dr + dr_sibling, ratio(d_shares, jnp.where(pivots == 0, jnp.inf, pivots)))
+
+
+def contrasts(levels: Levels, by: Multipliers, y: Array) -> Array:
+    """`(n, ...) -> (2n, ...)`: each point's mean, less its sibling's."""
+    means = sweeps.subtree_sums(levels, y, by)
+    return means - sweeps.at_sibling(levels, means)
+
+
+def apply_inverse(levels: Levels, factors: Elimination, b: Array) -> Array:
+    """`(n, ...) -> (n, ...)`."""
+    flows = contrasts(levels, factors.shares, b) / align(factors.pivots, b)
+    return sweeps.path_sums(levels, flows, factors.shares)[: len(b)]
+
+
+def slogdet(levels: Levels, factors: Elimination) -> tuple[Array, Array]:
+    pivots = gather(factors.pivots, levels.first)
+    return jnp.prod(jnp.sign(lax.stop_gradient(pivots))), jnp.sum(jnp.log(jnp.abs(pivots)))
 
 
 def inverse_diagonal(levels: Levels, factors: Elimination) -> Array:
-    levels = opaque(levels)
-    terms = 1 / factors.pivots
-    terms = jnp.stack([terms, jnp.abs(terms)], axis=1)
-    sums = sweep_down(levels, spread(levels, terms, terms), squared(factors.weights))
-    diagonal, magnitude = sums[: levels.n_leaves].T
-    error = (factors.drift + jnp.finfo(terms.dtype).eps) * jnp.max(magnitude)
-    sound = factors.stable | (error <= _tolerance(terms) * jnp.max(jnp.abs(diagonal)))
-    return diagonal * _nan_unless(sound & ~factors.singular, terms)
+    terms = ratio(jnp.ones_like(factors.pivots), factors.pivots)
+    return sweeps.path_sums(levels, terms, factors.shares.squared())[: levels.n_leaves]
 
 
-def whiten(levels: Levels, factors: Elimination, y: Array) -> Array:
-    """`(n, ...) -> (n, ...)`: D^(-1/2) B U y."""
-    scale = lax.rsqrt(factors.pivots) * _nan_unless(factors.definite, y)
-    return _contrasts(opaque(levels), factors, y) * align(scale, y)
+def whiten(levels: Levels, f: Array, factors: Elimination, y: Array) -> Array:
+    """`(n, ...) -> (n, ...)`: D^(-1/2) B U y, in pre-order."""
+    levels, factors = opaque(levels), attached(levels, f, factors)
+    white = gather(_standardised(levels, factors, y), levels.first)
+    return white * nan_unless(factors.definite, y.dtype)
 
 
-def color(levels: Levels, factors: Elimination, z: Array) -> Array:
+def color(levels: Levels, f: Array, factors: Elimination, z: Array) -> Array:
     """`(n, ...) -> (n, ...)`: the inverse of `whiten`, extended to semidefinite matrices."""
-    levels = opaque(levels)
-    flat = (factors.first == 0) & (factors.second == 0)
-    semidefinite = jnp.all(flat | (factors.pivots > 0))
-    scale = lax.rsqrt(jnp.where(flat, 1, factors.pivots)) * _nan_unless(semidefinite, z)
-    scale = jnp.where(flat, 0, scale)
-    steps = align(factors.first * scale, z) * z, align(-factors.second * scale, z) * z
-    return sweep_down(levels, spread(levels, *steps))[: levels.n_leaves]
+    levels, factors = opaque(levels), attached(levels, f, factors)
+    at_first = add_at(jnp.zeros_like(z, shape=(2 * len(z), *z.shape[1:])), levels.first, z)
+    # A point takes the part of the contrast that its sibling has of the mean.
+    scale = root(factors.pivots) * sweeps.at_sibling(levels, factors.shares.edge)
+    steps = scaled(scale, at_first - sweeps.at_sibling(levels, at_first))
+    return sweeps.path_sums(levels, steps)[: len(z)] * nan_unless(factors.semidefinite, z.dtype)
 
 
-def normal_logpdf(levels: Levels, factors: Elimination, y: Array) -> Array:
-    """`(n, ...) -> (...)`."""
-    contrasts, pivots = _contrasts(opaque(levels), factors, y), factors.pivots
-    squares = jnp.sum(contrasts * (contrasts / align(pivots, y)), axis=0)
-    return -(squares + jnp.sum(jnp.log(2 * jnp.pi * pivots))) / 2
+def normal_logpdf(levels: Levels, f: Array, factors: Elimination, y: Array) -> Array:
+    """`(n, ...) -> (...)`. `y` must be zero in the rows that are not observed."""
+    levels, factors = opaque(levels), attached(levels, f, factors)
+    squares = jnp.sum(jnp.square(_standardised(levels, factors, y)), axis=0)
+    used = factors.pivots != jnp.inf
+    logs = jnp.where(used, jnp.log(factors.pivots) + jnp.log(2 * jnp.pi), 0)
+    return -(squares + jnp.sum(logs)) / 4 * nan_unless(factors.definite, y.dtype)
 
 
-def _contrasts(levels: Levels, factors: Elimination, y: Array) -> Array:
-    """B U y."""
-    means = sweep_up(levels, from_leaves(levels, y), factors.weights)
-    return gather(means, levels.pairs[0]) - gather(means, levels.pairs[1])
-
-
-def _apply_inverse(levels: Levels, factors: Elimination, b: Array) -> Array:
-    flows = _contrasts(levels, factors, b) / align(factors.pivots, b)
-    return sweep_down(levels, spread(levels, flows, -flows), factors.weights)[: levels.n_leaves]
-
-
-def _tolerance(like: Array) -> float:
-    """Half the digits."""
-    return float(jnp.finfo(like.dtype).eps) ** 0.5
-
-
-def _nan_unless(condition: Array, like: Array) -> Array:
-    """A factor, not a `where`, so that derivatives turn to NaN with the value."""
-    return jnp.where(condition, 1, jnp.nan).astype(like.dtype)
+def _standardised(levels: Levels, factors: Elimination, y: Array) -> Array:
+    return ratio(contrasts(levels, factors.shares, y), align(jnp.sqrt(factors.pivots), y))

@@ -1,12 +1,12 @@
-"""The gathers, scatters and loop over levels that every sweep is made of."""
+"""The gathers and scatters that every sweep is made of."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-import numpy as np
+import jax.numpy as jnp
 from jax import Array, lax
 
-from ultrajax._host.levels import Levels, Tier, plan_tiers
+from ultrajax._host.levels import NONE
 
 State = TypeVar("State")
 
@@ -17,7 +17,7 @@ def gather(values: Array, index: Array) -> Array:
 
 
 def gather_or_zero(values: Array, index: Array) -> Array:
-    """`values[index]`, where `NONE` reads zero. Slower than `gather`, but quicker to transpose."""
+    """`values[index]`, where `NONE` reads zero. It is the transpose of `add_at`."""
     return values.at[index].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
 
@@ -26,13 +26,13 @@ def add_at(values: Array, index: Array, updates: Array) -> Array:
     return values.at[index].add(updates, mode="drop", wrap_negative_indices=False)
 
 
+def max_at(values: Array, index: Array, updates: Array) -> Array:
+    return values.at[index].max(updates, mode="drop", wrap_negative_indices=False)
+
+
 def set_at(values: Array, index: Array, updates: Array) -> Array:
     """`values[index] = updates`. `NONE` drops an update."""
     return values.at[index].set(updates, mode="drop", wrap_negative_indices=False)
-
-
-def clear_sink(values: Array) -> Array:
-    return values.at[-1].set(0)
 
 
 def align(coefficients: Array, values: Array) -> Array:
@@ -40,45 +40,56 @@ def align(coefficients: Array, values: Array) -> Array:
     return coefficients.reshape(coefficients.shape + (1,) * (values.ndim - coefficients.ndim))
 
 
+def scaled(factor: Array | None, values: Array) -> Array:
+    return values if factor is None else align(factor, values) * values
+
+
 def opaque(indices: State) -> State:
     """Hide the indices of a closed-over operator from XLA's slow constant folding."""
     return lax.optimization_barrier(indices)
 
 
+class Fold(NamedTuple):
+    """How a sweep combines values: two arrays, into a scatter's targets, and along an axis.
+
+    Zero must be neutral.
+    """
+
+    pair: Callable[[Array, Array], Array]
+    at: Callable[[Array, Array, Array], Array]
+    along: Callable[..., Array]
+
+
+SUM = Fold(jnp.add, add_at, jnp.sum)
+MAXIMUM = Fold(jnp.maximum, max_at, jnp.max)
+
+
 class Level(NamedTuple):
-    """The slots that one level removes."""
+    """The window of slots that one step works on. It changes only those that it `owns`."""
 
-    start: Array
+    start: Array | int
     width: int
+    owns: Array
 
-    def read(self, values: Array) -> Array:
+    def read(self, values: Array, axis: int = 0) -> Array:
         return lax.dynamic_slice_in_dim(
-            values, self.start, self.width, allow_negative_indices=False
+            values, self.start, self.width, axis, allow_negative_indices=False
         )
 
+    def links(self, link: Array) -> Array:
+        """The window of the last axis, with `NONE` for the slots of other steps."""
+        window = self.read(link, link.ndim - 1)
+        return jnp.where(jnp.broadcast_to(self.owns, window.shape), window, NONE)
+
     def write(self, values: Array, rows: Array) -> Array:
+        return self.overwrite(values, jnp.where(align(self.owns, rows), rows, self.read(values)))
+
+    def overwrite(self, values: Array, rows: Array) -> Array:
+        """`write` for the whole window, which is quicker."""
         return lax.dynamic_update_slice_in_dim(
             values, rows, self.start, 0, allow_negative_indices=False
         )
 
-
-def scan_levels(
-    levels: Levels, step: Callable[[Level, State], State], state: State, *, reverse: bool = False
-) -> State:
-    """Apply `step` to each level, in the order of removal or in reverse."""
-
-    def run(tier: Tier, state: State) -> State:
-        first, stride = (
-            (tier.stop - tier.width, -tier.width) if reverse else (tier.start, tier.width)
-        )
-        return lax.fori_loop(
-            np.int32(0),
-            np.int32(tier.n_levels),
-            lambda k, state: step(Level(first + k * stride, tier.width), state),
-            state,
-        )
-
-    tiers = plan_tiers(levels.n_leaves)
-    for tier in reversed(tiers) if reverse else tiers:
-        state = run(tier, state)
-    return state
+    def among_points(self, n_leaves: int) -> "Level":
+        """The same window in an array over the points."""
+        return self._replace(start=self.start + n_leaves)

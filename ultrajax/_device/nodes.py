@@ -1,45 +1,72 @@
-"""The sweeps on the caller's own nodes, which may have one child or many.
+"""Between the caller's own nodes, which may have one child or many, and the points."""
 
-A run of one-child nodes shares the point of the node below it. Runs are contiguous
-in pre-order, so a segmented scan folds each into that point.
-"""
-
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ultrajax._device.indexing import align, gather, opaque, set_at
-from ultrajax._device.sweeps import from_leaves, sweep_down, sweep_down_maxima, sweep_up
+from ultrajax._device import sweeps
+from ultrajax._device.indexing import (
+    MAXIMUM,
+    SUM,
+    Fold,
+    gather,
+    gather_or_zero,
+    opaque,
+    set_at,
+)
+from ultrajax._device.kernels import Kernel
+from ultrajax._device.runs import running_totals
+from ultrajax._device.schedules import Schedule
+from ultrajax._host.layout import Nodes
 from ultrajax._host.levels import NONE, Levels
 
-_BLOCK = 16
 
-Combine = Callable[[Array, Array], Array]
+def at_forks(levels: Levels, f: Array) -> Array:
+    """`(n_nodes,) -> (n,)`: each fork's value, and zero at the sink."""
+    return _take(f, levels.node, levels.by_node)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class Nodes:
-    """`(n_nodes,)` arrays: each node's parent and point, and the nodes in pre-order."""
+def at_points(levels: Levels, f: Array) -> Array:
+    """`(n_nodes,) -> (2n,)`."""
+    return jnp.concatenate([f[: levels.n_leaves], at_forks(levels, f)])
 
-    parent: Any
-    point: Any
-    preorder: Any
+
+def edge_lengths(levels: Levels, f: Array) -> Array:
+    """`(n_nodes,) -> (2n,)`: w = f(point) - f(its parent)."""
+    points = at_points(levels, f)
+    return points - at_parent(levels, points[levels.n_leaves :])
+
+
+def at_parent(levels: Levels, forks: Array) -> Array:
+    """`(n, ...) -> (2n, ...)`: for each point the value of the fork above it, or zero."""
+    return gather_or_zero(forks, jnp.concatenate([levels.leaf_parent, levels.fork_parent]))
+
+
+def at_nodes(levels: Levels, nodes: Nodes, points: Array) -> Array:
+    """`(2n, ...) -> (n_nodes, ...)`: for each node the value of its point."""
+    return jnp.concatenate([points[: levels.n_leaves], _take(points, nodes.point, nodes.order)])
+
+
+def branch_lengths(levels: Levels, nodes: Nodes, f: Array) -> Array:
+    """`(n_nodes,)`. Only the forks read a wide node, so its gradient has bounded fan-in."""
+    levels, nodes = opaque((levels, nodes))
+    only_child = _only_children(levels, nodes)
+    above_point = at_nodes(levels, nodes, at_parent(levels, at_forks(levels, f)))
+    parent = gather_or_zero(f, jnp.where(only_child, nodes.parents, NONE))
+    return f - jnp.where(only_child, parent, above_point)
 
 
 def subtree_sums(levels: Levels, nodes: Nodes, x: Array) -> Array:
     """`(n, ...) -> (n_nodes, ...)`."""
     levels, nodes = opaque((levels, nodes))
-    return gather(sweep_up(levels, from_leaves(levels, x)), nodes.point)
+    return at_nodes(levels, nodes, sweeps.subtree_sums(levels, x))
 
 
 def path_sums(levels: Levels, nodes: Nodes, t: Array) -> Array:
     """`(n_nodes, ...) -> (n_nodes, ...)`."""
-    return _fold_paths(jnp.add, sweep_down, levels, nodes, t)
+    return _fold_paths(SUM, sweeps.path_sums, levels, nodes, t)
 
 
 def depths(levels: Levels, nodes: Nodes, lengths: Array) -> Array:
@@ -51,53 +78,65 @@ def depths(levels: Levels, nodes: Nodes, lengths: Array) -> Array:
     sums = path_sums(levels, nodes, lengths)
     rounded = lax.stop_gradient(sums)
     moved = jnp.where(lengths > 0, rounded, 0)
-    ordered = _fold_paths(jnp.maximum, sweep_down_maxima, levels, nodes, moved)
+    ordered = _fold_paths(MAXIMUM, sweeps.path_maxima, levels, nodes, moved)
     return sums + jnp.where(jnp.all(lengths >= 0), ordered - rounded, 0)
 
 
+def _only_children(levels: Levels, nodes: Nodes) -> Array:
+    point = jnp.concatenate([jnp.arange(levels.n_leaves, dtype=jnp.int32), nodes.point])
+    return (nodes.parents >= 0) & (gather(point, nodes.parents) == point)
+
+
 def _fold_paths(
-    combine: Combine,
-    sweep: Callable[[Levels, Array], Array],
-    levels: Levels,
-    nodes: Nodes,
-    t: Array,
+    fold: Fold, sweep: Callable[[Levels, Array], Array], levels: Levels, nodes: Nodes, t: Array
 ) -> Array:
+    """Fold each run of one-child nodes into its point, sweep, and unfold."""
     levels, nodes = opaque((levels, nodes))
-    only_child = (nodes.parent >= 0) & (gather(nodes.point, nodes.parent) == nodes.point)
-
-    def fold_runs(t: Array) -> tuple[Array, Array]:
-        order = nodes.preorder
-        folded = _segmented_scan(combine, gather(t, order), gather(only_child, order))
-        point = set_at(nodes.point, jnp.where(only_child, nodes.parent, NONE), jnp.asarray(NONE))
-        return set_at(t, order, folded), point
-
-    t, own_point = lax.cond(jnp.any(only_child), fold_runs, lambda t: (t, nodes.point), t)
-    at_points = jnp.zeros_like(t, shape=(levels.n_leaves + levels.n_slots, *t.shape[1:]))
-    at_forks = sweep(levels, set_at(at_points, own_point, t))[levels.n_leaves :]
-    above = gather(jnp.concatenate([levels.leaf_parent, levels.fork_parent]), nodes.point)
-    return combine(t, gather(at_forks, above))
+    n = levels.n_leaves
+    if len(t) == n:
+        return t
+    (inner,) = _along_runs(nodes.point, nodes.order, t[n:], fold=fold, reverse=False)
+    upper = jnp.where(_only_children(levels, nodes), nodes.parents - n, NONE)[n:]
+    lowest = set_at(nodes.point, upper, jnp.asarray(NONE))
+    leaves = jnp.concatenate([t[:n], jnp.zeros_like(t[:n])])
+    totals = sweep(levels, fold.at(leaves, lowest, inner))
+    above = _take(at_parent(levels, totals[n:]), nodes.point, nodes.order)
+    return jnp.concatenate([totals[:n], fold.pair(inner, above)])
 
 
-def _segmented_scan(combine: Combine, values: Array, continues: Array) -> Array:
-    """Running totals that restart wherever `continues` is false, in O(log n) steps."""
-    size = len(values)
-    if size == 1:
-        return values
+@Kernel
+def _along_runs(
+    schedule: Schedule, point: Array, order: Array, t: Array, *, fold: Fold, reverse: bool
+) -> Sequence[Array]:
+    """Running totals down each run of one-child nodes, or up it."""
+    order = order[::-1] if reverse else order
+    keys = gather(point, order)
 
-    def columns(array: Array) -> Array:
-        padded = jnp.pad(array, [(0, -size % _BLOCK)] + [(0, 0)] * (array.ndim - 1))
-        return padded.reshape(-1, _BLOCK, *array.shape[1:]).swapaxes(0, 1)
+    def totals(t: Array) -> Array:
+        return set_at(t, order, running_totals(fold, keys, gather(t, order)))
 
-    def extend(total: Array, value: Array, joined: Array) -> Array:
-        return combine(value, jnp.where(align(joined, value), total, 0))
+    return [schedule.when(jnp.any(keys[1:] == keys[:-1]), totals, t)]
 
-    def step(state: tuple[Array, Array], column: tuple[Array, Array]) -> tuple[Any, Any]:
-        state = extend(state[0], *column), state[1] & column[1]
-        return state, state
 
-    values, continues = columns(values), columns(continues)
-    start = jnp.zeros_like(values[0]), jnp.ones_like(continues[0])
-    per_block, (totals, unbroken) = lax.scan(step, start, (values, continues))
-    carried = jnp.concatenate([start[0][:1], _segmented_scan(combine, *per_block)[:-1]])
-    totals = extend(carried[None], totals, unbroken)
-    return totals.swapaxes(0, 1).reshape(-1, *totals.shape[2:])[:size]
+def _take(values: Array, keys: Array, order: Array) -> Array:
+    """`gather_or_zero`, for `keys` that repeat. `keys[order]` has the repeats adjacent."""
+    if len(keys) == 0:
+        return values[:0]
+    return _keyed(keys, order, values, rows=(len(values), len(keys)), summing=False)[0]
+
+
+@Kernel
+def _keyed(
+    schedule: Schedule, keys: Array, order: Array, values: Array, *, rows: Any, summing: bool
+) -> Sequence[Array]:
+    if summing:
+        return [schedule.sum_by_key(keys, order, values, rows[1])]
+    return [gather_or_zero(values, keys)]
+
+
+_keyed.deflinear(
+    lambda *arrays, rows, summing: _keyed(*arrays, rows=rows[::-1], summing=not summing)
+)
+_along_runs.deflinear(
+    lambda *arrays, fold, reverse: _along_runs(*arrays, fold=fold, reverse=not reverse)
+)

@@ -13,19 +13,20 @@ Result = TypeVar("Result")
 REPLICATED = PartitionSpec()
 
 
-def batch_spec(x: Array, *leading: None) -> PartitionSpec:
-    """How `x` is split after its first axis, behind any `leading` unsplit axes."""
-    return PartitionSpec(*leading, *tuple(jax.typeof(x).sharding.spec)[1:])
+def batch_spec(x: Array) -> PartitionSpec:
+    """How `x` is split after its first axis."""
+    return PartitionSpec(*tuple(jax.typeof(x).sharding.spec)[1:])
+
+
+def unsplit_along(x: Array, axis: int) -> PartitionSpec:
+    spec = jax.typeof(x).sharding.spec
+    return PartitionSpec(*(None if k == axis else part for k, part in enumerate(spec)))
 
 
 def on_mesh(function: Callable[..., Result], *args: Any, out: Any = REPLICATED) -> Result:
     """Call `function(*args)`. On an explicit mesh, `out` gives the specs of its results."""
     types = [jax.typeof(leaf) for leaf in jax.tree.leaves(args)]
-
-    # Inside `shard_map`, `custom_linear_solve` needs all that it touches to vary alike.
-    varying = frozenset().union(*(typ.manual_axis_type.varying for typ in types))
-    if varying:
-        args = jax.tree.map(lambda leaf: _varying_over(varying, leaf), args)
+    args = varying_alike(args)
 
     # Scatters have no explicit sharding rule. The compiler finds that they need no communication.
     for typ in types:
@@ -35,5 +36,12 @@ def on_mesh(function: Callable[..., Result], *args: Any, out: Any = REPLICATED) 
     return function(*args)
 
 
-def _varying_over(axes: frozenset[Any], leaf: Array) -> Array:
-    return lax.pcast(leaf, tuple(axes - jax.typeof(leaf).manual_axis_type.varying), to="varying")
+def varying_alike(arrays: Result) -> Result:
+    """Inside `shard_map`, a loop or a kernel needs all that it touches to vary alike."""
+
+    def varying(leaf: Array) -> frozenset[Any]:
+        return jax.typeof(leaf).manual_axis_type.varying
+
+    if not (axes := frozenset().union(*map(varying, jax.tree.leaves(arrays)))):
+        return arrays
+    return jax.tree.map(lambda x: lax.pcast(x, tuple(axes - varying(x)), to="varying"), arrays)

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from ultrajax._arrays import count
+from ultrajax._core.arrays import count
 from ultrajax._formats.decoding import read_chunks
 from ultrajax._formats.labels import as_labels, find_rows, require_unique
 from ultrajax._formats.newick import ParsedTree
 from ultrajax._formats.nexus import TreeText, find_trees
 from ultrajax._formats.statements import Splitter
-from ultrajax._operator import Ultrametric
-from ultrajax._tree import Tree
+from ultrajax._core.operator import Ultrametric
+from ultrajax._core.tree import Tree
 
 # A tree of a million tips takes about a tenth of this.
 MAX_CHARS = 2**28

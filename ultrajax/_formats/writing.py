@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ultrajax._arrays import finite_reals, on_host
+from ultrajax._core.arrays import finite_reals, on_host
 from ultrajax._formats.labels import require_unique, row_labels
 from ultrajax._host.walk import walk_tree
-from ultrajax._operator import Ultrametric, checked
+from ultrajax._core.operator import Ultrametric, checked
 
 _BARE = re.compile(r"[A-Za-z0-9_.+/|-]+")
 

@@ -7,41 +7,41 @@ minimum finds it, and any list of gaps defines a binary tree.
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 
+from ultrajax._host.pytrees import pytree
 from ultrajax._host.walk import Walk, inverse_permutation
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False)
 class Ordering:
     """The index arrays that locate entries: NumPy when built, JAX once in a `Tree`.
 
     Attributes:
-        leaves: `(n,)`, the leaves in pre-order.
-        rank: `(n,)`, each leaf's position in `leaves`.
-        minima: `(2n,)`, a segment tree. `minima[n + k]` is the pre-order position of
-            the gap after `leaves[k]`, and `minima[k]` the smaller of entries 2k, 2k + 1.
+        rank: `(n,)`, each leaf's position among the leaves in pre-order.
+        minima: `(2n,)`, a segment tree. `minima[n + k]` is the pre-order number of the
+            fork in the gap after rank k, and `minima[k]` the smaller of entries 2k, 2k + 1.
     """
 
-    leaves: Any
     rank: Any
     minima: Any
 
 
 def build_ordering(walk: Walk) -> Ordering:
-    at_leaf = np.flatnonzero(walk.is_leaf)
+    at_leaf, forked = walk.is_leaf.nonzero()[0], (walk.next_sibling >= 0).nonzero()[0]
     leaves = walk.nodes[at_leaf]
     stop = len(leaves)
     minima = np.zeros(2 * stop, np.int32)
-    minima[stop:-1] = walk.parent[at_leaf[:-1] + 1]
+    fork_before = np.empty_like(walk.nodes)
+    fork_before[walk.next_sibling[forked]] = np.arange(len(forked), dtype=np.int32)
+    minima[stop:-1] = fork_before[at_leaf[:-1] + 1]
     while stop > 1:
         start = (stop + 1) // 2
         halves = minima[2 * start : 2 * stop]
         minima[start:stop] = np.minimum(halves[::2], halves[1::2])
         stop = start
-    return Ordering(leaves, inverse_permutation(leaves), minima)
+    return Ordering(inverse_permutation(leaves), minima)
 
 
 def parents_from_gaps(order: np.ndarray, gaps: np.ndarray) -> np.ndarray:
@@ -67,16 +67,19 @@ def bounding_gaps(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def induced_tree(
-    ordering: Ordering, preorder: np.ndarray, rows: np.ndarray
+    ordering: Ordering, fork_nodes: np.ndarray, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The binary tree that joins the leaves `rows`: its parents, and each node's origin."""
+    """The binary tree that joins the leaves `rows`: its parents, and each node's origin.
+
+    `fork_nodes` is the node of each fork, in pre-order.
+    """
     order = np.argsort(ordering.rank[rows], kind="stable")
     rank = ordering.rank[rows[order]]
     keys = np.minimum.reduceat(ordering.minima[len(ordering.rank) :], rank)[:-1]
     # Copies of one leaf meet at that leaf, below every real gap.
     repeated = rank[:-1] == rank[1:]
-    origins = np.where(repeated, rows[order[:-1]], preorder[keys])
-    keys[repeated] = len(preorder)
+    origins = np.where(repeated, rows[order[:-1]], fork_nodes[keys])
+    keys[repeated] = len(fork_nodes)
     return parents_from_gaps(order, keys), np.concatenate([rows, origins])
 
 

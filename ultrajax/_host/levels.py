@@ -1,137 +1,115 @@
 """Flatten a tree into level-ordered arrays, by tree contraction. See docs/engine.md.
 
 The engine sees a binary tree of n leaves and n - 1 *forks*. A node with k children
-becomes k - 1 forks that share its `f`. Each level removes a fixed number of forks,
-and each fork gets a *slot* in the order of its removal. The last slot is the *sink*,
-which always holds zero. An array over *points* has the leaves and then the slots.
+becomes k - 1 forks that share its `f`. Each *round* removes half of the forks, and each
+fork gets a *slot* in the order of its removal. The last of the n slots is the *sink*,
+which stands for no fork. An array over *points* has the n leaves and then the n slots.
 """
 
 import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from ultrajax._host.pytrees import pytree
 from ultrajax._host.walk import Walk
 
-# No such slot. A scatter drops this index, and a gather clips it to the sink.
+# No such slot or point. A scatter drops this index, and a gather clips it to the sink.
 NONE = np.int32(2**30)
 
-# A tier's width is the number of forks it starts with, divided by one of these.
-_DIVISORS = (2, 4, 8, 16)
 
-
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False)
 class Levels:
     """The index arrays of the sweeps: NumPy when built, JAX once in a `Tree`.
 
+    Removing a fork joins it and three *clusters* into one. A cluster is a leaf, or all
+    that the removal of a fork joined, and is named by that point.
+
     Attributes:
+        parts: `(3, n)`, the clusters above a fork, beside its path and below it, if any.
+        sibling: `(2n,)`, the other point under the same fork. The root and the sink pair up.
+        first: `(n,)`, the first point under each fork, in pre-order; lastly the root.
         leaf_parent: `(n,)`, the slot above each leaf.
-        fork_parent: `(slots,)`, the slot above each fork.
-        ancestor: `(slots,)`, the nearest slot above that outlives this one.
-        child: `(slots,)`, the one slot below that was still there at its removal, if any.
-            It may be a childless fork of the same level.
-        node: `(slots,)`, the caller's node that holds the fork's `f`.
-        pairs: `(2, n)`, the two points under each fork; lastly the root and `NONE`.
+        fork_parent: `(n,)`, the slot above each fork.
+        ancestor: `(n,)`, the nearest slot above that outlives this one's round.
+        child: `(n,)`, the one slot below that was there when the round began, if any.
+        node: `(n,)`, the caller's node that holds the fork's `f`.
+        by_node: `(n,)`, the slots, sorted by `node`.
     """
 
+    # First, since its rank makes a checkpoint of the earlier layout fail to load.
+    parts: Any
+    sibling: Any
+    first: Any
     leaf_parent: Any
     fork_parent: Any
     ancestor: Any
     child: Any
     node: Any
-    pairs: Any
+    by_node: Any
 
     @property
     def n_leaves(self) -> int:
         return self.leaf_parent.shape[-1]
 
-    @property
-    def n_slots(self) -> int:
-        return self.ancestor.shape[-1]
 
-
-class Tier(NamedTuple):
-    """Consecutive levels of one width, which run as one loop."""
+class Span(NamedTuple):
+    """Consecutive slots."""
 
     start: int
-    n_levels: int
-    width: int
+    stop: int
 
     @property
-    def stop(self) -> int:
-        return self.start + self.n_levels * self.width
+    def size(self) -> int:
+        return self.stop - self.start
 
 
 @functools.cache
-def plan_tiers(n_leaves: int) -> tuple[Tier, ...]:
-    """The sizes of the levels. They depend on the number of leaves alone.
-
-    Wide levels mean few steps, but the last ones stand mostly empty. So a tier takes the
-    widest levels that finish the tree within the allowance of empty slots. Failing that
-    it takes the narrowest, for as long as they are sure to be full.
-    """
-    allowance = max(n_leaves // 6, min(n_leaves, 1024))
-    tiers: list[Tier] = []
-    start, left = 0, n_leaves - 1
+def rounds(n_leaves: int) -> tuple[Span, ...]:
+    """The slots of each round. They depend on the number of leaves alone."""
+    spans, start, left = [], 0, n_leaves - 1
     while left:
-        for divisor in _DIVISORS:
-            width = max(left // divisor, 1)
-            removals = _removals(left, width)
-            if len(removals) * width - left <= allowance:
-                break
-        else:
-            removals = removals[: removals.count(width)]
-        tiers.append(Tier(start, len(removals), width))
-        start, left = tiers[-1].stop, left - sum(removals)
-    return tuple(tiers)
+        spans.append(Span(start, start + (left + 1) // 2))
+        start, left = spans[-1].stop, left // 2
+    return tuple(spans)
+
+
+@functools.cache
+def half_rounds(n_leaves: int) -> tuple[Span, ...]:
+    """Spans within which no fork's cluster is a part of another's."""
+    halves = []
+    for start, stop in rounds(n_leaves):
+        middle = (start + stop) // 2
+        halves += [Span(start, middle), Span(middle, stop)]
+    return tuple(half for half in halves if half.size)
 
 
 def build_levels(walk: Walk) -> tuple[Levels, np.ndarray]:
-    """Return the levels, and for each of the caller's nodes the point with the same leaves."""
+    """Return the levels, and for each position of the walk the point with the same leaves."""
     children, fork_node, top = _binary_tree(walk)
     n_forks = len(fork_node)
-    n_leaves = n_forks + 1
-    tiers = plan_tiers(n_leaves)
-    n_slots = (tiers[-1].stop if tiers else 0) + 1
+    n = n_forks + 1
 
-    # Edge 2k + side hangs from fork k. The root hangs from a spare fork, n_forks.
-    edge = np.full(n_forks + n_leaves, 2 * n_forks, np.int32)
-    edge[children] = np.arange(2 * n_forks, dtype=np.int32)
-    parent = edge >> 1
-    slot, ancestor, child = _contract(children, edge[:n_forks], tiers)
+    # Port 2k + side hangs from fork k. The root hangs from a spare fork, n_forks.
+    port = np.full(n_forks + n, 2 * n_forks, np.int32)
+    port[children] = np.arange(2 * n_forks, dtype=np.int32)
+    removed, ancestor, child, parts = _contract(children, port[:n_forks].copy())
 
-    def by_slot(values: np.ndarray) -> np.ndarray:
-        spread = np.full(n_slots, NONE)
-        spread[slot[:-1]] = values
-        return spread
-
-    point = np.concatenate([n_leaves + slot[:-1], np.arange(n_leaves, dtype=np.int32)])
-    node_point = np.empty_like(top)
-    node_point[walk.nodes] = point[top]
-    levels = Levels(
-        leaf_parent=slot[parent[n_forks:]],
-        fork_parent=by_slot(slot[parent[:n_forks]]),
-        ancestor=by_slot(slot[ancestor]),
-        child=by_slot(slot[child]),
-        node=by_slot(fork_node),
-        pairs=np.append(point[children], np.array([point[0], NONE])).reshape(-1, 2).T.copy(),
-    )
-    return levels, node_point
-
-
-def _removals(n_forks: int, width: int) -> list[int]:
-    """How many forks each level of at most `width` is sure to remove, until none is left.
-
-    In any tree, `_choose` finds at least half.
-    """
-    removals = []
-    while n_forks:
-        removals.append(min(width, (n_forks + 1) // 2))
-        n_forks -= removals[-1]
-    return removals
+    slot = np.full(n, NONE)
+    slot[removed] = np.arange(n_forks, dtype=np.int32)
+    parent = slot[port >> 1]
+    point = np.concatenate([n + slot[:-1], np.arange(n, dtype=np.int32)])
+    pairs, sibling = np.empty((2, 2 * n), np.int32)
+    pairs[:-2], pairs[-2:] = point[children], (point[0], 2 * n - 1)
+    first, second = pairs[::2], pairs[1::2]
+    sibling[first], sibling[second] = second, first
+    fork_parent, node = np.full((2, n), NONE)
+    fork_parent[:-1], node[:-1] = parent[removed], fork_node[removed]
+    by_node = np.argsort(node).astype(np.int32)
+    links = parent[n_forks:], fork_parent, slot[ancestor], slot[child]
+    return Levels(parts, sibling, first.copy(), *links, node, by_node), point[top]
 
 
 def _binary_tree(walk: Walk) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -142,54 +120,69 @@ def _binary_tree(walk: Walk) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     position of the walk.
     """
     has_fork = walk.next_sibling >= 0
-    forked = np.flatnonzero(has_fork)
+    forked = has_fork.nonzero()[0]
     leaf = walk.nodes + np.int32(len(forked))
     # The first fork or leaf at or after each position.
     marked = has_fork | walk.is_leaf
-    marks = np.where(has_fork, np.cumsum(has_fork, dtype=np.int32) - 1, leaf)[marked]
-    upcoming = marks[np.cumsum(marked, dtype=np.int32) - marked]
-    top = np.where(walk.is_leaf, leaf, np.roll(upcoming, -1))
-    children = np.stack([top[forked], upcoming[walk.next_sibling[forked]]], axis=1)
-    return children.ravel(), walk.nodes[walk.parent[forked]], top
+    marks = np.where(has_fork, has_fork.cumsum(dtype=np.int32) - 1, leaf)[marked]
+    upcoming = marks[marked.cumsum(dtype=np.int32) - marked]
+    top = leaf
+    np.copyto(top[:-1], upcoming[1:], where=~walk.is_leaf[:-1])
+    children = np.empty(2 * len(forked), np.int32)
+    children[::2], children[1::2] = top[forked], upcoming[walk.next_sibling[forked]]
+    return children, walk.nodes[walk.parent[forked]], top
 
 
-def _contract(
-    children: np.ndarray, edge: np.ndarray, tiers: tuple[Tier, ...]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Remove the forks level by level. Returns each one's slot, ancestor and child (or -1)."""
-    n_forks = len(edge)
-    below = np.append(np.where(children < n_forks, children, -1), np.array([0, -1], np.int32))
-    n_below = (below[::2] >= 0).astype(np.int8) + (below[1::2] >= 0)
-    edge = edge.copy()
-    slot = np.full(n_forks + 1, NONE)
-    child = np.full(n_forks, -1, np.int32)
-    alive = np.arange(n_forks, dtype=np.int32)
-    for tier in tiers:
-        for start in range(tier.start, tier.stop, tier.width):
-            ends, links = _choose(n_below[alive], tier.width)
-            chosen = np.concatenate([ends, links])
-            slot[alive[chosen]] = np.arange(start, start + len(chosen), dtype=np.int32)
+def _contract(children: np.ndarray, port: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Remove the forks round by round. Returns, by slot: the fork, its ancestor, its child
+    (or -1) and its parts."""
+    n_forks = len(port)
+    n = n_forks + 1
+    # At each port: the cluster that hangs there, and the live fork below that.
+    cluster, below = np.full(2 * n, NONE), np.full(2 * n, -1, np.int32)
+    is_leaf = children >= n_forks
+    np.subtract(children, n_forks, out=cluster[:-2], where=is_leaf)
+    np.copyto(below[:-2], children, where=~is_leaf)
+    below_left, below_right = below[::2], below[1::2]
+    removed, ancestor, child = np.full((3, n), -1, np.int32)
+    parts = np.full((3, n), NONE)
+    alive, points = np.arange(n_forks, dtype=np.int32), np.arange(n, 2 * n, dtype=np.int32)
 
-            spliced = alive[links]
-            child[spliced] = heirs = np.maximum(below[2 * spliced], below[2 * spliced + 1])
-            edge[heirs] = edge[spliced]
-            below[edge[spliced]] = heirs
+    def remove(forks: np.ndarray, start: int) -> None:
+        slots, up = slice(start, start + len(forks)), port[forks]
+        beside = 2 * forks + (below_left[forks] >= 0)
+        parts[0, slots], parts[1, slots] = cluster[up], cluster[beside]
+        parts[2, slots] = cluster[beside ^ 1]
+        cluster[up], below[up], removed[slots] = points[slots], below[beside ^ 1], forks
 
-            cut = edge[alive[ends]]
-            below[cut] = -1
-            np.subtract.at(n_below, cut >> 1, np.int8(1))
-            alive = np.delete(alive, chosen)
-    return slot, edge >> 1, child
+    for start, stop in rounds(n):
+        left, right = below_left[alive], below_right[alive]
+        ends, links = _choose(left, right, stop - start)
+        heirs, middle = np.maximum(left[links], right[links]), start + len(ends)
+        remove(alive[ends], start)
+        remove(alive[links], middle)
+        child[middle:stop], port[heirs] = heirs, port[removed[middle:stop]]
+        ancestor[start:stop] = port[removed[start:stop]] >> 1
+        alive[ends] = alive[links] = -1
+        alive = alive[alive >= 0]
+    return removed[:-1], ancestor, child, parts
 
 
-def _choose(n_below: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """Pick up to `width` of the live forks: childless ones, then every second of a chain."""
-    ends = np.flatnonzero(n_below == 0)[:width]
-    if len(ends) == width:
+def _choose(left: np.ndarray, right: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Pick `size` live forks: childless *ends*, then every second *link* of each chain.
+
+    In any tree these are at least half. An end may go together with the link above it.
+    Such ends come first and their links last, so the middle of the round parts them.
+    """
+    is_end, in_chain = (left & right) < 0, (left ^ right) < 0
+    ends = is_end.nonzero()[0][:size]
+    if len(ends) == size:
         return ends, ends[:0]
     # A chain is contiguous in pre-order. Count from its lower end.
-    position = np.arange(len(n_below), dtype=np.int32)
-    in_chain = n_below == 1
+    position = np.arange(len(left), dtype=np.int32)
     past_end = np.minimum.accumulate(np.where(in_chain, NONE, position)[::-1])[::-1]
-    links = np.flatnonzero(in_chain & ((past_end - position) & 1 == 1))
-    return ends, links[: width - len(ends)]
+    links = ((past_end - position) & 1).nonzero()[0][: size - len(ends)]
+    on_end = is_end[links + 1]
+    last = links[on_end]
+    is_end[last + 1] = False
+    return np.concatenate([last + 1, is_end.nonzero()[0]]), np.concatenate([links[~on_end], last])

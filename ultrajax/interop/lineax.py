@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ultrajax._extras import needs_extra
-from ultrajax._factor import Factor
-from ultrajax._operator import Ultrametric, checked
+from ultrajax._core.extras import needs_extra
+from ultrajax._core.factor import Factor
+from ultrajax._core.operator import Ultrametric, checked
 
 with needs_extra("lineax", "lineax"):
     import equinox as eqx

@@ -11,10 +11,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ultrajax._arrays import real_array
-from ultrajax._extras import needs_extra
-from ultrajax._gaussian import normal_logpdf, sample_normal
-from ultrajax._operator import Ultrametric, checked
+from ultrajax._core.arrays import real_array
+from ultrajax._core.extras import needs_extra
+from ultrajax._solvers.gaussian import normal_logpdf, sample_normal
+from ultrajax._core.operator import Ultrametric, checked
 
 with needs_extra("numpyro", "numpyro"):
     from numpyro.distributions import Distribution, constraints

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ultrajax import _arrays as arrays
+from ultrajax._core import arrays
 from ultrajax._device.indexing import align
-from ultrajax._device.sharding import REPLICATED, batch_spec, on_mesh
-from ultrajax._operator import Ultrametric, checked
+from ultrajax._device.sharding import REPLICATED, on_mesh, unsplit_along
+from ultrajax._core.operator import Ultrametric, checked
 
 
 class JacobiResult(NamedTuple):
@@ -61,7 +61,7 @@ def jacobi(
 
 @jax.jit
 def _jacobi(A: Ultrametric, b: Array, *options: Any) -> JacobiResult:
-    specs = (batch_spec(b, None), REPLICATED, REPLICATED, REPLICATED)
+    specs = (unsplit_along(b, 0), REPLICATED, REPLICATED, REPLICATED)
     return JacobiResult(*on_mesh(_solve, A, b, *options, out=specs))
 
 

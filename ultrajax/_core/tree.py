@@ -4,38 +4,30 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ultrajax._arrays import (
+from ultrajax._core.arrays import (
     apply_linear,
+    entry_indices,
     host_numbers,
-    on_host,
+    is_traced,
     operand,
     promoted,
     require_length,
     to_device,
 )
-from ultrajax._device import nodes
-from ultrajax._host.gaps import Ordering, build_ordering
-from ultrajax._host.levels import Levels, build_levels
+from ultrajax._core.pickles import PICKLE_FORMAT, Immutable, stored
+from ultrajax._device import entries, nodes
+from ultrajax._host.gaps import Ordering
+from ultrajax._host.layout import Nodes, build_layout, layout_shapes
+from ultrajax._host.levels import Levels
+from ultrajax._host.pytrees import pytree
 from ultrajax._host.topology import checked_parents
-from ultrajax._host.walk import walk_tree
-
-PICKLE_FORMAT = 1
 
 
-class Immutable:
-    """Copying returns the object itself, and does not go through its pickle."""
-
-    def __copy__(self) -> Any:
-        return self
-
-    def __deepcopy__(self, memo: Any) -> Any:
-        return self
-
-
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False, repr=False)
 class Tree(Immutable):
     """A rooted tree whose nodes `0..n-1` are its leaves. Build one with `from_parents`.
@@ -51,7 +43,7 @@ class Tree(Immutable):
     """
 
     _levels: Levels
-    _nodes: nodes.Nodes
+    _nodes: Nodes
     _ordering: Ordering
 
     @classmethod
@@ -63,22 +55,20 @@ class Tree(Immutable):
                 follow in any order, with any number of children. The root's parent is
                 -1 or itself.
         """
-        checked, n_leaves = checked_parents(host_numbers(parents, "parents"))
-        walk = walk_tree(checked, n_leaves)
-        levels, points = build_levels(walk)
-        return to_device(
-            cls(levels, nodes.Nodes(checked, points, walk.nodes), build_ordering(walk))
-        )
+        return to_device(cls(*build_layout(*checked_parents(host_numbers(parents, "parents")))))
 
     @property
     def parents(self) -> Array:
         """`(n_nodes,)`: each node's parent, and -1 for the root."""
-        return self._nodes.parent
+        return self._nodes.parents
 
     @property
     def leaf_order(self) -> Array:
         """`(n,)`: the paper's permutation. Every subtree's leaves are contiguous in it."""
-        return self._ordering.leaves
+        rank = self._ordering.rank
+        if is_traced(rank) or not isinstance(rank, Array) or not rank.is_fully_addressable:
+            return jnp.argsort(rank, axis=-1).astype(np.int32)
+        return to_device(np.argsort(np.asarray(rank), axis=-1).astype(np.int32))
 
     @property
     def n_leaves(self) -> int:
@@ -109,13 +99,28 @@ class Tree(Immutable):
         require_length(t, 0, single(self).n_nodes, "t", unit="node")
         return _path_sums(self._levels, self._nodes, t)
 
+    def common_ancestor(self, i: Any, j: Any) -> Array:
+        """The node at which rows `i` and `j` meet, with the index rules of `A[i, j]`.
+
+        A traced index out of range gives `n_nodes`, which is no node.
+
+        >>> print(uj.Tree.from_parents([3, 4, 3, 4, -1]).common_ancestor(0, jnp.arange(3)))
+        [0 4 3]
+        """
+        i, j = (entry_indices(index, single(self).n_leaves) for index in (i, j))
+        return entries.common_ancestor(self._levels, self._ordering, self.n_nodes, i, j)
+
     def __repr__(self) -> str:
         if not hasattr(self.parents, "shape"):  # JAX builds trees of placeholders.
             return "Tree(...)"
         return f"Tree(n_leaves={self.n_leaves}, n_nodes={self.n_nodes})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore_tree, (PICKLE_FORMAT, on_host(self.parents, "pickle"))
+        parents = stored(self.parents)
+        if isinstance(parents, np.ndarray) and parents.ndim and not _has_root(parents):
+            # Gradients and optimiser states hold arrays of zeros in place of a tree.
+            return _restore_zeros, (self.n_leaves, parents)
+        return _restore_tree, (PICKLE_FORMAT, parents)
 
 
 def single(tree: Tree) -> Tree:
@@ -131,24 +136,37 @@ def single(tree: Tree) -> Tree:
     return tree
 
 
-def _restore_tree(version: int, parents: np.ndarray) -> Tree:
-    """Pickles refer to this function by module and name, so neither may change."""
+def _restore_tree(version: int, parents: Any) -> Tree:
+    """Pickles refer to this function by name."""
     if version != PICKLE_FORMAT:
         raise ValueError(
             f"this pickle has format {version}, and this ultrajax reads format {PICKLE_FORMAT}; "
             "upgrade ultrajax"
         )
+    if not getattr(parents, "ndim", 0):  # A filter or a mask has replaced every array.
+        return jax.tree.map(lambda _: parents, Tree(*layout_shapes(1, 1)))
     if parents.ndim == 1:
         return Tree.from_parents(parents)
     trees = [_restore_tree(version, row) for row in parents]
     return to_device(jax.tree.map(lambda *arrays: np.stack(arrays), *trees))
 
 
+def _has_root(parents: np.ndarray) -> bool:
+    return parents.dtype.kind == "i" and bool((parents == -1).any())
+
+
+def _restore_zeros(n_leaves: int, parents: np.ndarray) -> Tree:
+    """Pickles refer to this function by name."""
+    *stack, n_nodes = parents.shape
+    like = Tree(*layout_shapes(n_leaves, n_nodes))
+    return jax.tree.map(lambda array: np.zeros((*stack, *array.shape), parents.dtype), like)
+
+
 @jax.jit
-def _subtree_sums(levels: Levels, tree_nodes: nodes.Nodes, x: Array) -> Array:
+def _subtree_sums(levels: Levels, tree_nodes: Nodes, x: Array) -> Array:
     return apply_linear(nodes.subtree_sums, (levels, tree_nodes), x, promoted(x))
 
 
 @jax.jit
-def _path_sums(levels: Levels, tree_nodes: nodes.Nodes, t: Array) -> Array:
+def _path_sums(levels: Levels, tree_nodes: Nodes, t: Array) -> Array:
     return apply_linear(nodes.path_sums, (levels, tree_nodes), t, promoted(t))

@@ -10,18 +10,25 @@ import numpy as np
 from jax import Array
 from jax.tree_util import GetAttrKey
 
-from ultrajax import _arrays as arrays
-from ultrajax import _definiteness, _factor
-from ultrajax._device import elimination, entries, product
-from ultrajax._host import gaps, text, topology
+from ultrajax._core import arrays, definiteness, subsets
+from ultrajax._core.factor import Factor, factorise
+from ultrajax._core.pickles import PICKLE_FORMAT, Immutable, restored, stored
+from ultrajax._core.tree import Tree, _restore_tree, single
+from ultrajax._device import entries, linalg, nodes, product
+from ultrajax._device.guards import nan_unless
+from ultrajax._device.sharding import on_mesh
+from ultrajax._host import text, topology
 from ultrajax._host.levels import Levels
+from ultrajax._host.pytrees import exportable
 from ultrajax._host.walk import walk_tree
-from ultrajax._tree import PICKLE_FORMAT, Immutable, Tree, _restore_tree, single
 
 # 1 GiB in float32.
 MAX_DENSE_SIZE = 16_384
 
+_HIGHEST_SETTINGS = ("highest", "float32", "F32_F32_F32", "F64_F64_F64")
 
+
+@exportable
 @jax.tree_util.register_pytree_with_keys_class
 class Ultrametric(Immutable):
     """The symmetric matrix `A[i, j] = f[lowest common ancestor of leaves i and j]`.
@@ -80,16 +87,24 @@ class Ultrametric(Immutable):
     @property
     def branch_lengths(self) -> Array:
         """`(n_nodes,)`: `f(u) - f(parent of u)`, and `f(root)` at the root."""
-        parents = checked(self).tree.parents
-        return self._f - jnp.where(parents < 0, 0, self._f[parents])
+        return _branch_lengths(checked(self).tree, self._f)
 
     def with_f(self, f: Any) -> "Ultrametric":
         """The same tree with new values. `A.with_f(g(A.f))` applies `g` to every entry."""
         return Ultrametric(self._tree, f)
 
-    def matvec(self, x: Any) -> Array:
-        """`(n, ...) -> (n, ...)`: the product along the first axis, in O(n) per column."""
-        return self._multiply(arrays.operand(x, "x", self.dtype), 0)
+    def matvec(self, x: Any, *, precision: Any = None) -> Array:
+        """`(n, ...) -> (n, ...)`: the product along the first axis, in O(n) per column.
+
+        By default each entry is within a few roundings of `max|f| * sum|x|`. With
+        `precision="highest"` it is within a few of `|A| @ |x|`, as in a dense product.
+        `None`, and `@`, follow `jax.default_matmul_precision`.
+
+        >>> A = uj.from_distances([1, 1e9, 1e9])
+        >>> print(A.matvec([1, 0, 0], precision="highest").tolist())
+        [0.0, 1.0, 1000000000.0]
+        """
+        return self._multiply(arrays.operand(x, "x", self.dtype), 0, precision)
 
     # SciPy looks for these two.
     rmatvec = matmat = matvec
@@ -101,13 +116,21 @@ class Ultrametric(Immutable):
     def __rmatmul__(self, x: Any) -> Array:
         return self._multiply(arrays.operand(x, "x", self.dtype), -1)
 
-    def _multiply(self, x: Array, axis: int) -> Array:
+    def _multiply(self, x: Array, axis: int, precision: Any = None) -> Array:
         arrays.require_length(x, axis, checked(self).shape[0], "x")
-        return _multiply_along(axis, self._tree._levels, self._f, x)
+        return _multiply_along(axis % x.ndim, _is_highest(precision), self._tree._levels, self._f, x)
 
     def diagonal(self) -> Array:
         """`(n,)`: the same as `A.f[:n]`."""
         return checked(self).f[: self.shape[0]]
+
+    def trace(self) -> Array:
+        """The sum of the diagonal."""
+        return jnp.sum(self.diagonal())
+
+    def sum(self) -> Array:
+        """The sum of all n² entries, in O(n)."""
+        return _total(checked(self).tree._levels, self._f)
 
     def __getitem__(self, index: tuple[Any, Any]) -> Array:
         """`A[i, j]` for integers or broadcastable integer arrays, in O(log n) each.
@@ -116,8 +139,8 @@ class Ultrametric(Immutable):
         """
         if not isinstance(index, tuple) or len(index) != 2:
             raise TypeError("index with a row and a column, as in A[i, j]")
-        i, j = (_checked_index(part, checked(self).shape[0]) for part in index)
-        return entries.entries(self._tree._ordering, self._tree._nodes.preorder, self._f, i, j)
+        i, j = (arrays.entry_indices(part, checked(self).shape[0]) for part in index)
+        return entries.entries(self._tree._levels, self._tree._ordering, self._f, i, j)
 
     def to_dense(self, *, max_size: int | None = MAX_DENSE_SIZE) -> Array:
         """The `(n, n)` matrix. Refuses if n exceeds `max_size`; `None` lifts the limit."""
@@ -128,29 +151,43 @@ class Ultrametric(Immutable):
                 f"and max_size is {max_size}. Use A @ x, A[i, j] or A.submatrix(rows), "
                 "or pass max_size=None"
             )
-        return entries.dense(self._tree._ordering, self._tree._nodes.preorder, self._f)
+        return entries.dense(self._tree._levels, self._tree._ordering, self._f)
 
     def __array__(self, *args: Any, **kwargs: Any) -> np.ndarray:
         raise TypeError("an Ultrametric does not turn into an array silently; call A.to_dense()")
 
-    def __mul__(self, c: Any) -> "Ultrametric":
-        return self._scaled(jnp.multiply, c)
+    def __add__(self, other: Any) -> "Ultrametric":
+        return self._entrywise(jnp.add, other)
 
-    __rmul__ = __mul__
+    def __sub__(self, other: Any) -> "Ultrametric":
+        return self._entrywise(jnp.subtract, other)
 
-    def __truediv__(self, c: Any) -> "Ultrametric":
-        return self._scaled(jnp.divide, c)
+    def __rsub__(self, other: Any) -> "Ultrametric":
+        return self._entrywise(lambda f, c: c - f, other)
+
+    def __mul__(self, other: Any) -> "Ultrametric":
+        return self._entrywise(jnp.multiply, other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __truediv__(self, other: Any) -> "Ultrametric":
+        return self._entrywise(jnp.divide, other)
 
     def __neg__(self) -> "Ultrametric":
         return self.with_f(-self._f)
 
-    def _scaled(self, scale: Callable[[Array, Array], Array], c: Any) -> "Ultrametric":
-        f, c = self._promoted_with(c, "c")
+    def _entrywise(self, combine: Callable[[Array, Array], Array], other: Any) -> "Ultrametric":
+        if isinstance(other, Ultrametric):
+            same = _same_tree(checked(self).tree, checked(other).tree)
+            f = combine(*self._promoted_with(other.f, "f"))
+            return self.with_f(f if same is None else f * nan_unless(same, f.dtype))
+        f, c = self._promoted_with(other, "c")
         if c.ndim:
             raise ValueError(
-                f"an operator scales by a scalar only, got shape {c.shape}; the product is A @ x"
+                f"an operator combines with a scalar or an operator, got shape {c.shape}; the "
+                "product is A @ x, and A.add_diagonal(d) adds to the diagonal"
             )
-        return self.with_f(scale(f, c))
+        return self.with_f(combine(f, c))
 
     def add_diagonal(self, d: Any) -> "Ultrametric":
         """`A + diag(d)`, for a scalar or `(n,)` `d`."""
@@ -166,52 +203,53 @@ class Ultrametric(Immutable):
         dtype = arrays.promoted(self._f, value if type(value) is float else array)
         return self._f.astype(dtype), jnp.asarray(array, dtype)
 
-    def solve(self, b: Any) -> Array:
-        """`(n, ...) -> (n, ...)`: A⁻¹ b, directly and in O(n).
+    def solve(self, b: Any, *, assume_a: str = "gen") -> Array:
+        """`(n, ...) -> (n, ...)`: A⁻¹ b, directly and in O(n). NaN if A is found singular.
 
-        The result is NaN if A is singular, and if A is indefinite and elimination
-        without pivoting cannot reach a small residual.
+        `assume_a="pos"` compiles less and never branches on data, but gives NaN unless A
+        is positive definite.
 
-        >>> print(uj.from_dense([[3, 1], [1, 3]]).solve([4, 4]))
+        >>> print(uj.from_dense([[1, 2], [2, 3]]).solve([3, 5]))
         [1. 1.]
         """
-        b = arrays.operand(b, "b", self.dtype)
-        arrays.require_length(b, 0, checked(self).shape[0], "b")
-        return _factor.apply_factored(elimination.solve, self._tree._levels, self._f, None, b)
+        return self.factor(assume_a=assume_a).solve(b)
 
-    def slogdet(self) -> tuple[Array, Array]:
-        """The determinant as `(sign, logabsdet)`, in O(n).
+    def slogdet(self, *, assume_a: str = "gen") -> tuple[Array, Array]:
+        """The determinant as `(sign, logabsdet)`, in O(n). `assume_a` is as in `solve`.
 
-        It is `(0, -inf)` if A is singular, and NaN if A is indefinite and elimination
-        without pivoting breaks down.
+        It is `(0, -inf)` if A is found singular, and NaN if it is too nearly so to tell.
         """
-        return _factor.slogdet(checked(self).tree._levels, self._f, None)
+        return self.factor(assume_a=assume_a).slogdet()
 
-    def inverse_diagonal(self) -> Array:
-        """`(n,)`: the diagonal of A⁻¹, in O(n). NaN in the cases where `solve` is."""
-        return _factor.inverse_diagonal(checked(self).tree._levels, self._f)
+    def inverse_diagonal(self, *, assume_a: str = "gen") -> Array:
+        """`(n,)`: the diagonal of A⁻¹, in O(n). NaN wherever `slogdet` is not finite."""
+        return self.factor(assume_a=assume_a)._summary(linalg.inverse_diagonal)
 
-    def factor(self) -> _factor.Factor:
+    def factor(self, *, assume_a: str = "gen") -> Factor:
         """Factorise once, for repeated solves, whitening and colouring."""
-        return _factor.factorise(checked(self).tree, self._f)
+        return factorise(checked(self).tree, self._f, assume_a)
 
     def check_positive_definite(self) -> None:
         """On the host, raise `numpy.linalg.LinAlgError` naming the rows or nodes at fault."""
-        _definiteness.check_positive_definite(checked(self).tree, self._f)
+        definiteness.check_positive_definite(checked(self).tree, self._f)
 
     def submatrix(self, rows: Any) -> "Ultrametric":
         """The operator for `M[rows][:, rows]`, on a new binary tree built on the host.
 
-        `rows` are integers in any order, and may repeat. `f` may be traced.
+        `rows` are integers in any order, and may repeat. Under a transform, a traced row
+        that is out of range makes all of `f` NaN.
         """
-        ordering, preorder = arrays.on_host(
-            (checked(self).tree._ordering, self._tree._nodes.preorder), "submatrix"
-        )
-        rows = arrays.row_indices(rows, self.shape[0], "row")
-        if rows.ndim != 1 or rows.size == 0:
-            raise ValueError(f"rows must be a non-empty 1-D array, got shape {rows.shape}")
-        parents, origins = gaps.induced_tree(ordering, preorder, rows)
-        return Ultrametric(Tree.from_parents(parents), _take(self._f, origins))
+        return Ultrametric(*subsets.submatrix(checked(self).tree, self._f, rows))
+
+    def pad(self, n: int) -> "Ultrametric":
+        """`A` followed by an identity block, on a binary tree of `n` leaves built on the host.
+
+        >>> print(uj.from_dense([[3, 2], [2, 3]]).pad(3).to_dense())
+        [[3. 2. 0.]
+         [2. 3. 0.]
+         [0. 0. 1.]]
+        """
+        return Ultrametric(*subsets.pad(checked(self).tree, self._f, n))
 
     def prune(self) -> "Ultrametric":
         """The same matrix, with each inner node merged into a parent of equal `f`. Host only."""
@@ -244,16 +282,18 @@ class Ultrametric(Immutable):
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (PICKLE_FORMAT, *arrays.on_host((self._tree.parents, self._f), "pickle"))
+        if self._tree.__reduce__()[0] is not _restore_tree:
+            return Ultrametric.tree_unflatten, ((), (self._tree, stored(self._f)))
+        return _restore, (PICKLE_FORMAT, stored(self._tree.parents), stored(self._f))
 
-    def tree_flatten(self) -> tuple[tuple[Tree, Array], None]:
-        return (self._tree, self._f), None
+    def tree_flatten(self) -> tuple[tuple[Tree, Array], tuple[()]]:
+        return (self._tree, self._f), ()
 
-    def tree_flatten_with_keys(self) -> tuple[tuple[Any, Any], None]:
-        return ((GetAttrKey("tree"), self._tree), (GetAttrKey("f"), self._f)), None
+    def tree_flatten_with_keys(self) -> tuple[tuple[Any, Any], tuple[()]]:
+        return ((GetAttrKey("tree"), self._tree), (GetAttrKey("f"), self._f)), ()
 
     @classmethod
-    def tree_unflatten(cls, _: None, children: tuple[Tree, Array]) -> "Ultrametric":
+    def tree_unflatten(cls, _: Any, children: tuple[Tree, Array]) -> "Ultrametric":
         # JAX passes placeholders and stacks here, so skip the checks.
         operator = object.__new__(cls)
         operator._tree, operator._f = children
@@ -286,33 +326,49 @@ def _require_node_shape(tree: Tree, values: Array, name: str) -> None:
         )
 
 
-def _checked_index(index: Any, n: int) -> Any:
-    if isinstance(index, slice) or index is None or index is Ellipsis:
-        raise TypeError(
-            "indices are integers or integer arrays, not slices; for a row use "
-            "A[i, jnp.arange(n)], and for a block A.submatrix(rows)"
-        )
-    if isinstance(index, np.ndarray) or not arrays.is_traced(index):
-        return arrays.row_indices(index, n, "index")
-    index = jnp.asarray(index)
-    if not jnp.issubdtype(index.dtype, jnp.integer):
-        raise TypeError(f"index must be integers, got dtype {index.dtype}")
-    return index
+def _same_tree(tree: Tree, other: Tree) -> Array | None:
+    """Raise unless the trees are one. If only traced values can tell, return their verdict."""
+    if tree.parents is other.parents:
+        return None
+    if (tree.n_leaves, tree.n_nodes) == (other.n_leaves, other.n_nodes):
+        if arrays.is_traced((tree.parents, other.parents)):
+            return jnp.all(tree.parents == other.parents)
+        if np.array_equal(tree.parents, other.parents):
+            return None
+    raise ValueError(
+        "operators combine entry by entry only on one tree, with one numbering, and these "
+        "have different parents; for a sum over two trees, use A @ x + B @ x"
+    )
 
 
-def _take(f: Array, nodes: np.ndarray) -> Any:
-    """`f[nodes]`, with nothing to compile if `f` is concrete."""
-    return f[nodes] if arrays.is_traced(f) else np.asarray(f)[nodes]
+def _is_highest(precision: Any) -> bool:
+    if precision is None:
+        return jax.config.jax_default_matmul_precision in _HIGHEST_SETTINGS  # type: ignore[attr-defined]
+    try:
+        return jax.lax.Precision(precision) == jax.lax.Precision.HIGHEST
+    except (ValueError, TypeError):
+        raise ValueError(
+            f"precision must be None, 'highest' or a jax.lax.Precision, got {precision!r}"
+        ) from None
 
 
-def _restore(version: int, parents: np.ndarray, f: np.ndarray) -> Ultrametric:
-    """Pickles refer to this function by module and name, so neither may change."""
-    tree = _restore_tree(version, parents)
-    return Ultrametric.tree_unflatten(None, (tree, arrays.real_array(f, "f")))
+def _restore(version: int, parents: Any, f: Any) -> Ultrametric:
+    """Pickles refer to this function by name."""
+    return Ultrametric.tree_unflatten((), (_restore_tree(version, parents), restored(f)))
 
 
-@partial(jax.jit, static_argnums=0)
-def _multiply_along(axis: int, levels: Levels, f: Array, x: Array) -> Array:
-    columns = jnp.moveaxis(x, axis, 0)
-    y = arrays.apply_linear(product.multiply, (levels, f), columns, arrays.promoted(f, x))
-    return jnp.moveaxis(y, 0, axis)
+@partial(jax.jit, static_argnums=(0, 1))
+def _multiply_along(axis: int, highest: bool, levels: Levels, f: Array, x: Array) -> Array:
+    multiply = partial(product.multiply, axis=axis, highest=highest)
+    return arrays.apply_linear(multiply, (levels, f), x, arrays.promoted(f, x), axis)
+
+
+@jax.jit
+def _branch_lengths(tree: Tree, f: Array) -> Array:
+    return on_mesh(nodes.branch_lengths, tree._levels, tree._nodes, f)
+
+
+@jax.jit
+def _total(levels: Levels, f: Array) -> Array:
+    ones = jnp.ones(levels.n_leaves, arrays.working_dtype(f.dtype))
+    return jnp.sum(_multiply_along(0, True, levels, f, ones)).astype(f.dtype)

@@ -3,12 +3,14 @@
 import jax
 import numpy as np
 
-from ultrajax._arrays import on_host
+from ultrajax._core.arrays import on_host
 from ultrajax._device.elimination import Elimination
-from ultrajax._device.sweeps import sweep_down
-from ultrajax._factor import eliminate
+from ultrajax._device.nodes import edge_lengths
+from ultrajax._device.variances import variances
+from ultrajax._device.sweeps import path_sums
+from ultrajax._core.factor import eliminate
 from ultrajax._host.levels import Levels
-from ultrajax._tree import Tree
+from ultrajax._core.tree import Tree
 
 _ADD_NOISE = "add a positive diagonal with A.add_diagonal(d)"
 
@@ -32,12 +34,15 @@ def _reason(tree: Tree, f: np.ndarray) -> str | None:
         return f"row {row} has {diagonal[row]} on the diagonal. Drop that row, or {_ADD_NOISE}"
 
     factors = jax.tree.map(np.asarray, eliminate(levels, f))
-    failed = np.flatnonzero(~(factors.pivots > 0))
-    if failed.size == 0:
+    if factors.definite:
         return None
+    pivots = factors.pivots[levels.first]
+    # If none has failed outright, the one nearest to cancelling is only rounding.
+    failed = np.flatnonzero(~(pivots > 0))
+    failed = failed if failed.size else np.argmax(np.abs(factors.shares.edge[levels.first]))[None]
     # Pairs are in pre-order with the root last, so nothing below this one has failed.
     pair = failed[failed < n - 1][-1] if failed[0] < n - 1 else n - 1
-    first = levels.pairs[0, pair]
+    first = levels.first[pair]
     below, weights = _rows_below(levels, factors, pair)
     rows = _listed(np.flatnonzero(below))
     if pair == n - 1:
@@ -45,9 +50,9 @@ def _reason(tree: Tree, f: np.ndarray) -> str | None:
     else:
         node = levels.node[np.concatenate([levels.leaf_parent, levels.fork_parent])[first]]
 
-    if factors.first[pair] != 0 or factors.second[pair] != 0:
+    if pivots[pair] != 0 or _variances(levels, f.astype(pivots.dtype))[first] != 0:
         return (
-            f"the pivot at node {node}, above rows {rows}, is {factors.pivots[pair]!s}. "
+            f"the pivot at node {node}, above rows {rows}, is {pivots[pair]!s}. "
             "A covariance has f growing from the root to the leaves: look for negative "
             f"A.branch_lengths there, or {_ADD_NOISE}"
         )
@@ -65,13 +70,18 @@ def _reason(tree: Tree, f: np.ndarray) -> str | None:
 
 def _rows_below(levels: Levels, factors: Elimination, pair: int) -> tuple[np.ndarray, np.ndarray]:
     """Which rows lie below a pair, and their weights in its contrast."""
-    marks = np.zeros(levels.n_leaves + levels.n_slots, factors.first.dtype)
-    marks[levels.pairs[: 1 if pair == levels.n_leaves - 1 else 2, pair]] = 1
+    marks, first = np.zeros_like(factors.pivots), levels.first[pair]
+    marks[[first, levels.sibling[first]]] = 1
     below, weights = (
-        np.asarray(jax.jit(sweep_down)(levels, marks, multipliers)[: levels.n_leaves])
-        for multipliers in (None, factors.weights)
+        np.asarray(jax.jit(path_sums)(levels, marks, multipliers)[: levels.n_leaves])
+        for multipliers in (None, factors.shares)
     )
     return below, np.where(below > 0, weights, 0)
+
+
+@jax.jit
+def _variances(levels: Levels, f: jax.Array) -> jax.Array:
+    return variances(levels, edge_lengths(levels, f))
 
 
 def _listed(rows: np.ndarray) -> str:

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ultrajax._arrays import count, promoted, real_operand, require_length, working_dtype
+from ultrajax._core.arrays import count, promoted, real_operand, require_length, working_dtype
 from ultrajax._device import elimination
 from ultrajax._device.sharding import batch_spec, on_mesh
-from ultrajax._factor import eliminate
+from ultrajax._core.factor import eliminate
 from ultrajax._host.levels import Levels
-from ultrajax._operator import Ultrametric, checked
+from ultrajax._core.operator import Ultrametric, checked
 
 
 def normal_logpdf(y: Any, A: Ultrametric) -> Array:
@@ -49,13 +49,14 @@ def _logpdf(levels: Levels, f: Array, y: Array) -> Array:
     columns = jnp.moveaxis(y, -1, 0).astype(working)
 
     def density(levels: Levels, f: Array, y: Array) -> Array:
-        return elimination.normal_logpdf(levels, eliminate(levels, f), y).astype(dtype)
+        return elimination.normal_logpdf(levels, f, eliminate(levels, f), y).astype(dtype)
 
     return on_mesh(density, levels, f.astype(working), columns, out=batch_spec(columns))
 
 
 @partial(jax.jit, static_argnums=0)
 def _sample(shape: tuple[int, ...], key: Array, levels: Levels, f: Array) -> Array:
-    noise = jax.random.normal(key, (levels.n_leaves, *shape), working_dtype(f.dtype))
-    draws = on_mesh(elimination.color, levels, eliminate(levels, f), noise)
+    wide = f.astype(working_dtype(f.dtype))
+    noise = jax.random.normal(key, (levels.n_leaves, *shape), wide.dtype)
+    draws = on_mesh(elimination.color, levels, wide, eliminate(levels, f), noise)
     return jnp.moveaxis(draws, 0, -1).astype(f.dtype)

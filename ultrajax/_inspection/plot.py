@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from ultrajax._arrays import count, on_host
-from ultrajax._extras import needs_extra
+from ultrajax._core.arrays import count, on_host
+from ultrajax._core.extras import needs_extra
 from ultrajax._formats.labels import row_labels
 from ultrajax._host.walk import walk_tree
-from ultrajax._operator import Ultrametric, checked
+from ultrajax._core.operator import Ultrametric, checked
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from ultrajax._device.sharding import batch_spec, on_mesh
+from ultrajax._device.sharding import on_mesh, unsplit_along
 
 
 def is_traced(value: Any) -> bool:
@@ -78,6 +78,21 @@ def row_indices(index: Any, n: int, name: str) -> np.ndarray:
     if (outside := (rows < -n) | (rows >= n)).any():
         raise RowIndexError(f"{name} {rows[outside].flat[0]} is out of range for {n} rows")
     return rows.astype(np.int32) % np.int32(n)
+
+
+def entry_indices(index: Any, n: int) -> Any:
+    """One side of `A[i, j]`. Only a concrete index can be checked against `n` here."""
+    if isinstance(index, slice) or index is None or index is Ellipsis:
+        raise TypeError(
+            "indices are integers or integer arrays, not slices; for a row use "
+            "A[i, jnp.arange(n)], and for a block A.submatrix(rows)"
+        )
+    if isinstance(index, np.ndarray) or not is_traced(index):
+        return row_indices(index, n, "index")
+    index = jnp.asarray(index)
+    if not jnp.issubdtype(index.dtype, jnp.integer):
+        raise TypeError(f"index must be integers, got dtype {index.dtype}")
+    return index
 
 
 class RowIndexError(ValueError, IndexError):
@@ -151,9 +166,16 @@ def working_dtype(dtype: DTypeLike) -> np.dtype:
 
 
 def apply_linear(
-    linear: Callable[..., Array], operands: tuple[Any, ...], x: Array, dtype: DTypeLike
+    linear: Callable[..., Array],
+    operands: tuple[Any, ...],
+    x: Array,
+    dtype: DTypeLike,
+    axis: int = 0,
 ) -> Array:
-    """Run the real map `linear(*operands, x)` in the working dtype, for a result of `dtype`."""
+    """Run the real map `linear(*operands, x)` in the working dtype, for a result of `dtype`.
+
+    The map acts along `axis`, which is not negative.
+    """
     working = working_dtype(dtype)
 
     def run(operands: tuple[Any, ...], x: Array) -> Array:
@@ -162,7 +184,7 @@ def apply_linear(
             return jax.lax.complex(parts[..., 0], parts[..., 1])
         return linear(*operands, x.astype(working)).astype(dtype)
 
-    return on_mesh(run, operands, x, out=batch_spec(x, None))
+    return on_mesh(run, operands, x, out=unsplit_along(x, axis))
 
 
 def _require_real(array: Any, name: str) -> Any:

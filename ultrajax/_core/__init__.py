@@ -1,0 +1,1 @@
+"""The public classes: shapes, dtypes, messages and storage."""

@@ -1,0 +1,49 @@
+"""Build a tree on the host from traced arguments. Its shapes depend on its size alone."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ultrajax._core.tree import Tree
+from ultrajax._device.guards import nan_unless
+from ultrajax._device.sharding import varying_alike
+from ultrajax._host.layout import build_layout, layout_shapes
+
+# From NumPy arguments and static options to the parents of a binary tree, and for each
+# node the position of its value. It raises `ValueError` for bad values.
+Builder = Callable[..., tuple[np.ndarray, np.ndarray]]
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def build_traced(
+    builder: Builder, n: int, options: tuple[Any, ...], arguments: Any, values: Array
+) -> tuple[Tree, Array, Array]:
+    """Run `builder(*arguments, *options)` for a tree of `n` leaves, in a callback.
+
+    Returns the tree, `f` as taken from `values`, and the positions. If the builder
+    refuses its arguments, `f` and its derivatives are NaN.
+    """
+
+    def on_host(arguments: Any) -> Any:
+        try:
+            parents, sources = builder(*jax.tree.map(np.asarray, arguments), *options)
+            valid = True
+        except ValueError:
+            parents = np.append(n + np.arange(2 * n - 2) // 2, -1)
+            sources, valid = np.zeros_like(parents), False
+        return build_layout(parents.astype(np.int32), n), sources.astype(np.int32), np.bool_(valid)
+
+    types = (
+        layout_shapes(n, 2 * n - 1),
+        jax.ShapeDtypeStruct((2 * n - 1,), np.int32),
+        jax.ShapeDtypeStruct((), bool),
+    )
+    arguments = lax.stop_gradient(arguments)
+    built = jax.pure_callback(on_host, types, arguments, vmap_method="sequential")
+    (layout, sources, valid), _ = varying_alike((built, arguments))
+    return Tree(*layout), jnp.take(values * nan_unless(valid, values.dtype), sources), sources

@@ -1,0 +1,160 @@
+"""`Factor`: a factorisation to reuse, with its shape checks and dtypes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+from jax import Array
+
+from ultrajax._core.arrays import (
+    apply_linear,
+    is_traced,
+    operand,
+    promoted,
+    require_length,
+    working_dtype,
+)
+from ultrajax._core.pickles import Immutable, restored, stored
+from ultrajax._core.tree import Tree, single
+from ultrajax._device import elimination, linalg
+from ultrajax._device.elimination import Elimination
+from ultrajax._device.linalg import Path
+from ultrajax._device.sharding import on_mesh
+from ultrajax._host.levels import Levels
+from ultrajax._host.pytrees import pytree
+
+
+@pytree
+@dataclass(frozen=True, eq=False, repr=False)
+class Factor(Immutable):
+    """What `A.factor()` returns: a pytree that solves without factorising again.
+
+    A matrix that needs pivoting is the exception: its fronts are too large to keep.
+
+    >>> F = uj.from_dense([[3, 1], [1, 3]]).factor()
+    >>> print(F.solve([4, 4]))
+    [1. 1.]
+    >>> print(F.color(F.whiten([1, 2])).round(3))
+    [1. 2.]
+    """
+
+    _tree: Tree
+    _f: Array
+    _elimination: Elimination
+
+    _assume_a = "gen"
+
+    def solve(self, b: Any) -> Array:
+        """`(n, ...) -> (n, ...)`: A⁻¹ b, as `Ultrametric.solve`."""
+        b = self._operand(b, "b")
+        levels, factors = self._tree._levels, self._at_precision_of(b)
+        return _solve(path_of(factors, self._assume_a), levels, self._f, factors, b)
+
+    def slogdet(self) -> tuple[Array, Array]:
+        """`(sign, logabsdet)`, as `Ultrametric.slogdet`."""
+        return self._summary(linalg.slogdet)
+
+    def whiten(self, y: Any) -> Array:
+        """`(n, ...) -> (n, ...)`: W y, where WᵀW = A⁻¹. NaN unless A is positive definite.
+
+        The rows of W are the tree's independent contrasts in pre-order, then the root's mean.
+        """
+        y = self._operand(y, "y")
+        return _apply(elimination.whiten, self._tree._levels, self._f, self._at_precision_of(y), y)
+
+    def color(self, z: Any) -> Array:
+        """`(n, ...) -> (n, ...)`: W⁻¹ z, which gives white noise the covariance A.
+
+        A may be semidefinite. For any other matrix the result is NaN.
+        """
+        z = self._operand(z, "z")
+        return _apply(elimination.color, self._tree._levels, self._f, self._at_precision_of(z), z)
+
+    def _summary(self, function: Callable[..., Any]) -> Any:
+        levels, factors = single(self._tree)._levels, self._elimination
+        return _summarise(function, path_of(factors, self._assume_a), levels, self._f, factors)
+
+    def _operand(self, x: Any, name: str) -> Any:
+        x = operand(x, name, self._f.dtype)
+        require_length(x, 0, single(self._tree).n_leaves, name)
+        return x
+
+    def _at_precision_of(self, x: Any) -> Elimination:
+        held = self._elimination.pivots.dtype
+        if x.dtype == held or (wanted := working_dtype(promoted(self._f, x))) == held:
+            return self._elimination
+        return eliminate(self._tree._levels, self._f.astype(wanted))
+
+    def __repr__(self) -> str:
+        return f"Factor({self._tree!r})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore_factor, (self._tree, stored(self._f), self._assume_a)
+
+
+# A class and not a field, so that `Factor` keeps having no static data.
+@pytree
+@dataclass(frozen=True, eq=False, repr=False)
+class DefiniteFactor(Factor):
+    _assume_a = "pos"
+
+
+def factorise(tree: Tree, f: Array, assume_a: str = "gen") -> Factor:
+    return _factor_class(assume_a)(tree, f, eliminate(tree._levels, f))
+
+
+def _factor_class(assume_a: str) -> type[Factor]:
+    if assume_a in ("gen", "general", "sym", "symmetric", "her", "hermitian"):
+        return Factor
+    if assume_a in ("pos", "positive definite"):
+        return DefiniteFactor
+    raise ValueError(f"assume_a must be 'gen' or 'pos', got {assume_a!r}")
+
+
+def path_of(factors: Elimination, assume_a: str) -> Path:
+    """An eager call looks at the matrix, and so compiles only what that needs."""
+    if assume_a == "pos":
+        return Path.ASSUMED_DEFINITE
+    flags = factors.one_signed, factors.definite
+    if is_traced(flags):
+        return Path.UNKNOWN
+    return Path.ONE_SIGNED if flags[0] else Path.DEFINITE if flags[1] else Path.PIVOTED
+
+
+@jax.jit
+def eliminate(levels: Levels, f: Array) -> Elimination:
+    return on_mesh(elimination.eliminate, levels, f.astype(working_dtype(f.dtype)))
+
+
+@partial(jax.jit, static_argnums=0)
+def _apply(
+    linear: Callable[..., Array], levels: Levels, f: Array, factors: Elimination, x: Array
+) -> Array:
+    wide = f.astype(factors.pivots.dtype)
+    return apply_linear(linear, (levels, wide, factors), x, promoted(f, x))
+
+
+@partial(jax.jit, static_argnums=0)
+def _solve(path: Path, *arguments: Any) -> Array:
+    return _apply(partial(linalg.solve, path), *arguments)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _summarise(
+    function: Callable[..., Any], path: Path, levels: Levels, f: Array, factors: Elimination
+) -> Any:
+    result = on_mesh(partial(function, path), levels, f.astype(factors.pivots.dtype), factors)
+    return jax.tree.map(lambda array: array.astype(f.dtype), result)
+
+
+def _restore_factor(tree: Tree, f: Any, assume_a: str = "gen") -> Factor:
+    """Pickles refer to this function by name."""
+    if not (isinstance(tree.parents, Array) and hasattr(f, "ndim")):  # Filtered: half is missing.
+        hollow = Elimination(None, elimination.Multipliers(None, None, None), None, None, None)  # type: ignore[arg-type]
+        return _factor_class(assume_a)(tree, restored(f), hollow)
+    restore: Callable[..., Factor] = partial(factorise, assume_a=assume_a)
+    for _ in range(f.ndim - 1):
+        restore = jax.vmap(restore)
+    return restore(tree, restored(f))

@@ -1,0 +1,51 @@
+"""What pickles hold, and the module names that older ones refer to."""
+
+import copy
+import importlib
+import sys
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ultrajax._core.arrays import on_host, real_array
+
+PICKLE_FORMAT = 1
+
+_FORMER_MODULES = {
+    "_arrays": "_core.arrays",
+    "_classes": "_inspection.classes",
+    "_factor": "_core.factor",
+    "_gaussian": "_solvers.gaussian",
+    "_jacobi": "_solvers.jacobi",
+    "_operator": "_core.operator",
+    "_plot": "_inspection.plot",
+    "_tree": "_core.tree",
+}
+
+
+class Immutable:
+    """Copies do not go through the pickle. A deep one has buffers of its own, to donate."""
+
+    def __copy__(self) -> Any:
+        return self
+
+    def __deepcopy__(self, memo: Any) -> Any:
+        return jax.tree.map(lambda leaf: copy.deepcopy(leaf, memo), self)
+
+
+def keep_former_modules() -> None:
+    for former, present in _FORMER_MODULES.items():
+        sys.modules[f"ultrajax.{former}"] = importlib.import_module(f"ultrajax.{present}")
+
+
+def stored(leaf: Any) -> Any:
+    """An array as NumPy. Filters and masks leave other things in its place, which stay."""
+    return on_host(leaf, "pickle") if isinstance(leaf, jax.Array) else leaf
+
+
+def restored(f: Any) -> Any:
+    if isinstance(f, np.ndarray) and f.ndim and jnp.issubdtype(f.dtype, jnp.floating):
+        return real_array(f, "f")
+    return f

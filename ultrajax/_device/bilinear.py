@@ -1,0 +1,80 @@
+"""Run a whole product on one part of a batch at a time, where the schedule prefers that.
+
+The product is a primitive only while one matrix meets a batch of vectors. For a derivative
+in the matrix, or a batch of matrices, it falls back to the passes that it is made of.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.interpreters import ad, batching
+
+from ultrajax._device.kernels import primitive
+from ultrajax._device.schedules import Schedule
+
+Form = Callable[[Any, Any, Array], Array]
+
+
+def along_axis(form: Form, indices: Any, matrix: Any, x: Array, axis: int) -> Array:
+    """`form(indices, matrix, x)`, moved from the first axis of `x` to `axis`.
+
+    `form` is linear in the pytree `matrix`, and linear and symmetric in `x`.
+    """
+    arrays, structure = jax.tree.flatten((indices, matrix))
+    return _product.bind(*arrays, x, form=form, structure=structure, axis=axis % x.ndim)[0]
+
+
+def _run(schedule: Schedule, *arrays: Array, form: Form, structure: Any, axis: int) -> Any:
+    linear = partial(form, *jax.tree.unflatten(structure, arrays[:-1]))
+    return [schedule.over_batch(linear, arrays[-1], axis)]
+
+
+def _in_passes(*arrays: Array, form: Form, structure: Any, axis: int) -> Array:
+    y = form(*jax.tree.unflatten(structure, arrays[:-1]), jnp.moveaxis(arrays[-1], axis, 0))
+    return jnp.moveaxis(y, 0, axis)
+
+
+def _of_chosen(arrays: Sequence[Any], chosen: list[int], **static: Any) -> Callable[..., Array]:
+    """`_in_passes`, as a function of the arrays at the `chosen` positions."""
+
+    def function(*values: Array) -> Array:
+        given = dict(zip(chosen, values))
+        return _in_passes(*(given.get(k, array) for k, array in enumerate(arrays)), **static)
+
+    return function
+
+
+def _jvp(arrays: Sequence[Array], tangents: Sequence[Any], **static: Any) -> Any:
+    moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+    if moving == [len(arrays) - 1]:
+        return _product.bind(*arrays, **static), _product.bind(*arrays[:-1], tangents[-1], **static)
+    function = _of_chosen(arrays, moving, **static)
+    y, slope = jax.jvp(function, [arrays[k] for k in moving], [tangents[k] for k in moving])
+    return [y], [slope]
+
+
+def _transpose(cotangents: Sequence[Any], *arrays: Any, **static: Any) -> list[Any]:
+    cotangent = ad.instantiate_zeros(cotangents[0])
+    if ad.is_undefined_primal(arrays[-1]):
+        return [None] * (len(arrays) - 1) + _product.bind(*arrays[:-1], cotangent, **static)
+    unknown = [k for k, array in enumerate(arrays) if ad.is_undefined_primal(array)]
+    zeros = [ad.instantiate_zeros(ad.Zero(arrays[k].aval)) for k in unknown]
+    pull_back = jax.linear_transpose(_of_chosen(arrays, unknown, **static), *zeros)
+    pulled = dict(zip(unknown, pull_back(cotangent)))
+    return [pulled.get(k) for k in range(len(arrays))]
+
+
+def _batch(arrays: Sequence[Array], axes: Sequence[Any], *, axis: int, **static: Any) -> Any:
+    if all(mapped is None for mapped in axes[:-1]):
+        return _product.bind(*arrays, axis=axis + (axes[-1] <= axis), **static), [axes[-1]]
+    return [jax.vmap(partial(_in_passes, axis=axis, **static), tuple(axes))(*arrays)], [0]
+
+
+_product = primitive("product", _run)
+ad.primitive_jvps[_product] = _jvp
+ad.primitive_transposes[_product] = _transpose
+batching.primitive_batchers[_product] = _batch

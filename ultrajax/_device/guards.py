@@ -1,0 +1,60 @@
+"""Arithmetic that keeps values and their derivatives honest."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+
+def nan_unless(condition: Array, dtype: DTypeLike) -> Array:
+    """1 or NaN. A factor, not a `where`, so that derivatives turn to NaN with the value.
+
+    It holds no NaN of its own, which `debug_nans` and `checkify` would report.
+    """
+    one_or_zero = condition.astype(dtype)
+    return one_or_zero / one_or_zero
+
+
+@jax.custom_jvp
+def nan_slope_unless(condition: Array, x: Array) -> Array:
+    """`x` itself, but with a derivative of NaN unless `condition`."""
+    return x
+
+
+@nan_slope_unless.defjvp
+def _nan_slope_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Array]) -> Any:
+    return nan_slope_unless(*primals), tangents[1] * nan_unless(primals[0], primals[1].dtype)
+
+
+@jax.custom_jvp
+def ratio(a: Array, b: Array) -> Array:
+    """a / b. JAX's own derivative squares b, and so overflows at half the range."""
+    return a / b
+
+
+@ratio.defjvp
+def _ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+    quotient = ratio(*primals)
+    return quotient, ratio(tangents[0] - quotient * tangents[1], primals[1])
+
+
+def root(variance: Array) -> Array:
+    """The square root, with a derivative of zero at zero."""
+    flat = variance == 0
+    return jnp.where(flat, 0, jnp.sqrt(jnp.where(flat, 1, variance)))
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(flag: Array) -> Array:
+    """Whether a scalar is true in any member of any `vmap`.
+
+    A `cond` on this stays a branch, where one on the flag would run both sides.
+    """
+    return flag
+
+
+@anywhere.def_vmap
+def _anywhere_in_batch(_: int, mapped: Any, flag: Array) -> tuple[Array, bool]:
+    return anywhere(jnp.any(flag)), False

@@ -1,0 +1,162 @@
+"""Elimination with partial pivoting, for any nonsingular matrix.
+
+At the edge above a subtree, let s be the sum of x over its leaves, and q what all other
+columns add to each of its rows. A leaf's row is then q + f x = b. A cluster is two
+equations in the (q, s) above it and the (q, s) below it; a closed one needs only the
+first. Removing a fork sets up a *front* of five equations in seven unknowns, and
+eliminates the three that lie inside the new cluster.
+
+Here f comes over the points. It runs in the CPU's loops on every platform, since a
+front is slow to compile.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ultrajax._device.guards import ratio
+from ultrajax._device.indexing import Level, align, gather, set_at
+from ultrajax._device.schedules import Cpu
+from ultrajax._host.levels import Levels, half_rounds
+
+_LOOPS = Cpu(one_loop=True)
+# An absent cluster passes q and s through.
+_IDENTITY = np.array([[1, 0, -1, 0], [0, 1, 0, -1]])
+
+
+def solve(levels: Levels, f: Array, b: Array) -> Array:
+    """`(n, ...) -> (n, ...)`. Not finite if A is singular. It has no derivative."""
+    n, unit, batch = levels.n_leaves, _unit(f), b.shape[1:]
+    f, top = f / unit, 2 * n - 2
+
+    def remove(level: Level, state: Any) -> Any:
+        clusters, sides, pivot_rows, pivot_sides = state
+        parts, own = level.links(levels.parts), level.among_points(n)
+        above, beside, below = jnp.moveaxis(gather(sides, parts), 2, 1)
+        side = jnp.concatenate([above, beside[:1], below])
+        front, side, _ = _eliminate(_front(clusters, parts, own.read(f)), side)
+        front, side = jnp.moveaxis(front, 2, 0), jnp.moveaxis(side, 1, 0)
+        return (
+            own.write(clusters, front[:, 3:, 3:]),
+            own.write(sides, side[:, 3:]),
+            level.write(pivot_rows, front[:, :3]),
+            level.write(pivot_sides, side[:, :3]),
+        )
+
+    def restore(level: Level, ends: Array) -> Array:
+        """From the (q, s) above and below a cluster, to those of its parts."""
+        own = level.among_points(n)
+        rows, side = level.read(pivot_rows), level.read(pivot_sides)
+        known = jnp.unstack(own.read(ends), axis=1)
+        for k in 2, 1, 0:
+            pivot, *row = jnp.unstack(align(rows[:, k, k:], ends), axis=1)
+            known = (side[:, k] - sum(a * x for a, x in zip(row, known))) / pivot, *known
+        q, s_beside, s_below, *outer = known
+        f_own = align(own.read(f), q)
+        above = *outer[:2], q, s_beside + s_below
+        beside = q + f_own * s_below, s_beside, 0 * q, 0 * q
+        below = q + f_own * s_beside, s_below, *outer[2:]
+        parts = jnp.stack([*above, *beside, *below], axis=1).reshape(len(q), 3, 4, *batch)
+        return set_at(ends, level.links(levels.parts).T, parts)
+
+    def zeros(*shape: int) -> Array:
+        return jnp.zeros_like(b, shape=shape)
+
+    sides = zeros(2 * n, 2, *batch).at[:n, 0].set(b)
+    start = _leaves(f[:n]), sides, jnp.zeros_like(f, shape=(n, 3, 7)), zeros(n, 3, *batch)
+    clusters, sides, pivot_rows, pivot_sides = _LOOPS.scan(half_rounds(n), remove, start)
+    # Nothing lies outside the root, so its q is zero.
+    ends = zeros(2 * n, 4, *batch).at[top, 1].set(sides[top, 0] / clusters[top, 0, 1])
+    return _LOOPS.scan(half_rounds(n), restore, ends, reverse=True)[:n, 1] / unit
+
+
+def slogdet_and_gradient(levels: Levels, f: Array) -> tuple[Array, Array, Array]:
+    """The sign, log|det A|, and its `(2n,)` gradient, which begins with the diagonal of A⁻¹."""
+    unit = _unit(f)
+    (logdet, sign), gradient = jax.value_and_grad(_slogdet, has_aux=True)(f / unit, levels, unit)
+    return sign, logdet, gradient / unit
+
+
+def _slogdet(f: Array, levels: Levels, unit: Array) -> tuple[Array, Array]:
+    n = levels.n_leaves
+
+    def remove(level: Level, state: Any) -> Any:
+        clusters, pivots = state
+        own = level.among_points(n)
+        front, _, signs = _eliminate(_front(clusters, level.links(levels.parts), own.read(f)), None)
+        # A front orders its unknowns in an odd permutation.
+        diagonal = jnp.stack([-signs * front[0, 0], front[1, 1], front[2, 2]], axis=1)
+        return own.write(clusters, jnp.moveaxis(front[3:, 3:], 2, 0)), level.write(pivots, diagonal)
+
+    start = _leaves(f[:n]), jnp.ones_like(f, shape=(n, 3))
+    clusters, pivots = _LOOPS.scan(half_rounds(n), remove, start)
+    pivots = pivots.at[-1, 0].set(clusters[2 * n - 2, 0, 1])
+    logs = jnp.sum(jnp.log(jnp.abs(pivots)), axis=1) + jnp.log(unit)
+    return jnp.sum(logs), jnp.prod(jnp.sign(lax.stop_gradient(pivots)))
+
+
+def _unit(f: Array) -> Array:
+    """A power of two near max|f|. In this unit the equations for q and for s weigh alike."""
+    largest = jnp.max(jnp.abs(lax.stop_gradient(f)))
+    largest = jnp.where(largest > 0, largest, 1)
+    return jnp.ldexp(jnp.ones_like(largest), jnp.minimum(jnp.frexp(largest)[1] - 1, jnp.finfo(f.dtype).maxexp - 2))
+
+
+def _leaves(diagonal: Array) -> Array:
+    """`(2n, 2, 4)`: the leaves' equations, and the identity at every slot."""
+    leaves = jnp.stack([jnp.ones_like(diagonal), diagonal], axis=1)[:, None]
+    slots = jnp.broadcast_to(_IDENTITY.astype(diagonal.dtype), (len(diagonal), 2, 4))
+    return jnp.concatenate([jnp.pad(leaves, [(0, 0), (0, 1), (0, 2)]), slots])
+
+
+def _front(clusters: Array, parts: Array, f: Array) -> Array:
+    """`(5, 7, width)`. The unknowns are the fork's q, s beside and s below, then the ends."""
+    above, beside, below = jnp.moveaxis(gather(clusters, parts), 1, -1)
+    zero = jnp.zeros_like(f)
+    rows = [
+        *([q_low, s_low, s_low, q, s, zero, zero] for q, s, q_low, s_low in above),
+        *([q, s, q * f, zero, zero, zero, zero] for q, s, _, _ in beside[:1]),
+        *([q, q * f, s, zero, zero, q_low, s_low] for q, s, q_low, s_low in below),
+    ]
+    return jnp.stack([entry for row in rows for entry in row]).reshape(5, 7, -1)
+
+
+def _eliminate(front: Array, side: Array | None) -> tuple[Array, Any, Array]:
+    """Three steps on each front and its `(5, width, ...)` right-hand side, and their sign.
+
+    Only the choice of rows depends on comparisons, so derivatives of any order are exact.
+    """
+    row = lax.iota(np.int32, 5)[:, None]
+
+    def step(state: Any, k: Array) -> tuple[Any, None]:
+        front, side, sign = state
+        column = lax.dynamic_index_in_dim(front, k, 1, keepdims=False)
+        best = lax.argmax(jnp.where(row < k, -1, jnp.abs(lax.stop_gradient(column))), 0, np.int32)
+
+        def swapped(rows: Array, place: Any) -> tuple[Array, Array]:
+            """The rows with the pivot's moved to k, and that row."""
+            chosen = lax.select_n(jnp.broadcast_to(place(best[None]), rows.shape)[0], *rows)[None]
+            displaced = jnp.where(place(row == best[None]), lax.dynamic_index_in_dim(rows, k), rows)
+            return jnp.where(place(row == k), chosen, displaced), chosen
+
+        column, pivot = swapped(column, lambda mask: mask)
+        # A zero pivot stays on the diagonal, and makes the determinant zero.
+        multiples = jnp.where(row > k, ratio(column, jnp.where(pivot == 0, 1, pivot)), 0)
+        front, chosen = swapped(front, lambda mask: mask[:, None])
+        front = _less(front, multiples[:, None] * chosen)
+        if side is not None:
+            rows, chosen = swapped(side, lambda mask: align(mask, side))
+            side = rows - align(multiples, side) * chosen
+        return (front, side, jnp.where(best == k, sign, -sign)), None
+
+    return lax.scan(step, (front, side, jnp.ones_like(front[0, 0])), np.arange(3, dtype=np.int32))[0]
+
+
+def _less(a: Array, b: Array) -> Array:
+    """a - b, and zero if only rounding is left, so that most singular matrices show."""
+    difference = a - b
+    cancelled = jnp.abs(difference) <= 2 * jnp.finfo(a.dtype).eps * jnp.abs(a)
+    return difference - lax.stop_gradient(jnp.where(cancelled, difference, 0))

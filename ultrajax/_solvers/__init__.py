@@ -1,0 +1,1 @@
+"""Gaussians and iterations on an operator."""
