@@ -66,8 +66,14 @@ def count(text):
             called = [word for word in re.findall(r"%([\w.-]+)", line) if word in bodies]
             if operation == "while":
                 trips = re.search(r'known_trip_count":\{"n":"(\d+)', line)
-                inner, turns = of(re.search(r"body=%([\w.-]+)", line)[1]), int(trips[1] if trips else 1)
-                launches, waits = launches + turns * inner[0], waits + turns * inner[1] + (not trips)
+                inner, turns = (
+                    of(re.search(r"body=%([\w.-]+)", line)[1]),
+                    int(trips[1] if trips else 1),
+                )
+                launches, waits = (
+                    launches + turns * inner[0],
+                    waits + turns * inner[1] + (not trips),
+                )
             elif operation in ("conditional", "call"):
                 inner = max(map(of, called))
                 launches, waits = launches + inner[0], waits + inner[1] + (operation != "call")

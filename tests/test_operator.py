@@ -1,7 +1,4 @@
 import copy
-import pickle
-import pickletools
-from pathlib import Path
 
 import chex
 import jax
@@ -169,26 +166,3 @@ def test_format_tree_is_cut_short():
     lines = uj.from_fiedler(np.arange(99_999)).format_tree().splitlines()
     assert len(lines) == 41
     assert lines[-1] == "... and 199,959 more nodes"
-
-
-def test_a_pickle_holds_a_version_parents_and_f():
-    A = ref.covariance("mixed")
-    version, parents, f = A.__reduce__()[1]
-    assert version == 1 and type(parents) is type(f) is np.ndarray
-    words = {arg for _, arg, _ in pickletools.genops(pickle.dumps(A)) if isinstance(arg, str)}
-    assert not any(word.startswith("jax") for word in words)
-
-    stack = jax.tree.map(lambda array: jnp.stack([array, array]), A)
-    for value in A, A.tree, A.factor(), stack:
-        chex.assert_trees_all_equal(
-            jax.tree.leaves(pickle.loads(pickle.dumps(value))), jax.tree.leaves(value)
-        )
-    with pytest.raises(ValueError, match="format 2.*upgrade"):
-        A.__reduce__()[0](2, parents, f)
-
-
-def test_format_1_pickles_still_load():
-    A, tree, F = pickle.loads((Path(__file__).parent / "fixtures/format1.pickle").read_bytes())
-    np.testing.assert_array_equal(A.to_dense(), ref.PAPER_MATRIX)
-    assert tree.parents.tolist() == [2, 2, -1]
-    assert_close(F.solve([4, 4]), [1, 1])

@@ -6,7 +6,7 @@ from hypothesis import given
 from reference import N_NODES, SHAPES, N, assert_close
 
 import ultrajax as uj
-from ultrajax._host.levels import NONE, plan_tiers
+from ultrajax._host.levels import NONE
 
 
 @pytest.mark.parametrize("shape", SHAPES)

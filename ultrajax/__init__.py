@@ -6,16 +6,19 @@ from ultrajax._builders.graph import from_graph
 from ultrajax._builders.groups import from_groups
 from ultrajax._builders.lengths import from_branch_lengths
 from ultrajax._builders.linkage import from_linkage
-from ultrajax._inspection.classes import classify, is_ultrametric
+from ultrajax._builders.stacking import stack
 from ultrajax._core.factor import Factor
-from ultrajax._formats.reading import from_newick, read_tree, read_trees
-from ultrajax._formats.writing import to_newick
-from ultrajax._solvers.gaussian import normal_logpdf, sample_normal
-from ultrajax._solvers.jacobi import JacobiResult, jacobi
 from ultrajax._core.operator import Ultrametric
-from ultrajax._inspection.plot import plot
 from ultrajax._core.pickles import keep_former_modules
 from ultrajax._core.tree import Tree
+from ultrajax._formats.linkage import to_linkage
+from ultrajax._formats.reading import from_newick, read_tree, read_trees
+from ultrajax._formats.writing import to_newick
+from ultrajax._inspection.classes import classify, is_ultrametric
+from ultrajax._inspection.plot import plot
+from ultrajax._solvers.conditioning import Posterior, condition
+from ultrajax._solvers.gaussian import normal_logpdf, sample_normal
+from ultrajax._solvers.jacobi import JacobiResult, jacobi
 
 keep_former_modules()
 
@@ -25,9 +28,11 @@ __all__ = [
     "Factor",
     "JacobiResult",
     "NotUltrametricError",
+    "Posterior",
     "Tree",
     "Ultrametric",
     "classify",
+    "condition",
     "from_branch_lengths",
     "from_dense",
     "from_distances",
@@ -44,5 +49,7 @@ __all__ = [
     "read_tree",
     "read_trees",
     "sample_normal",
+    "stack",
+    "to_linkage",
     "to_newick",
 ]

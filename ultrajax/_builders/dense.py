@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ultrajax._builders.rounding import warn_of_lossy_cast, warn_of_wide_span
 from ultrajax._core.arrays import host_reals
+from ultrajax._core.operator import Ultrametric
+from ultrajax._core.tree import Tree
 from ultrajax._host import matrix as fitting
 from ultrajax._host.gaps import parents_from_gaps
 from ultrajax._host.matrix import Fit, Matrix
-from ultrajax._core.operator import Ultrametric
-from ultrajax._core.tree import Tree
 
 
 class NotUltrametricError(ValueError):
@@ -98,7 +99,13 @@ def _build(matrix: Matrix, check: bool, atol: float | None) -> Ultrametric:
     if not np.isfinite(f).all():
         _require_finite(matrix)
     dtype = float if matrix.values.dtype.kind in "biu" else matrix.values.dtype
-    return Ultrametric(Tree.from_parents(parents_from_gaps(*fit)), f.astype(dtype))
+    parents = parents_from_gaps(*fit)
+    A = Ultrametric(Tree.from_parents(parents), f.astype(dtype))
+    if matrix.sign > 0:
+        warn_of_lossy_cast(parents, matrix.n, f, A.dtype)
+    else:
+        warn_of_wide_span(fit.gaps, A.dtype)
+    return A
 
 
 def _contiguous(matrix: Matrix) -> Matrix:

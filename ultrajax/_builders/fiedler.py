@@ -2,14 +2,17 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
-from ultrajax._core.arrays import count, finite_reals
+from ultrajax._core.arrays import checked_reals, count, finite_reals, is_traced
+from ultrajax._core.callbacks import build_traced, joined
+from ultrajax._core.operator import Ultrametric
+from ultrajax._core.tree import Tree
+from ultrajax._device.guards import nan_unless
 from ultrajax._host.gaps import bounding_gaps, parents_from_gaps
 from ultrajax._host.topology import fold_from_root
 from ultrajax._host.walk import inverse_permutation
-from ultrajax._core.operator import Ultrametric
-from ultrajax._core.tree import Tree
 
 _KINDS = ("special", "strictly", "essentially", "dominant")
 
@@ -18,7 +21,7 @@ def from_fiedler(gaps: Any, diagonal: Any = None) -> Ultrametric:
     """The matrix with `A[i, k] = min(gaps[i:k])` for i < k: the paper's Theorem 4.1.
 
     Args:
-        gaps: `(n - 1,)`, the superdiagonal. `f[n + k]` is `gaps[k]`.
+        gaps: `(n - 1,)`, the superdiagonal. `f[n + k]` is `gaps[k]`. It may be traced.
         diagonal: a scalar or `(n,)`. By default each row's largest entry, which makes
             the matrix special ultrametric.
 
@@ -27,16 +30,28 @@ def from_fiedler(gaps: Any, diagonal: Any = None) -> Ultrametric:
      [2. 2. 1.]
      [1. 1. 1.]]
     """
-    gaps = finite_reals(gaps, "gaps")
+    gaps = checked_reals(gaps, "gaps")
     if gaps.ndim != 1:
         raise ValueError(f"gaps must be 1-D, the n - 1 superdiagonal entries, got {gaps.shape}")
     n = len(gaps) + 1
-    if diagonal is None:
-        diagonal = _row_maxima(gaps)
-    elif (diagonal := finite_reals(diagonal, "diagonal")).shape not in ((), (n,)):
+    diagonal = _row_maxima(gaps) if diagonal is None else checked_reals(diagonal, "diagonal")
+    if diagonal.shape not in ((), (n,)):
         raise ValueError(f"diagonal must be a scalar or have shape ({n},), got {diagonal.shape}")
-    tree = Tree.from_parents(parents_from_gaps(np.arange(n), gaps))
-    return Ultrametric(tree, np.concatenate([np.broadcast_to(diagonal, n), gaps]))
+    if not is_traced((gaps, diagonal)):
+        tree = Tree.from_parents(parents_from_gaps(np.arange(n), gaps))
+        return Ultrametric(tree, np.concatenate([np.broadcast_to(diagonal, n), gaps]))
+
+    f = joined(jnp.broadcast_to(diagonal, n), gaps)
+    if is_traced(gaps):
+        return Ultrametric(*build_traced(_from_gaps, n, (), (gaps, diagonal), f)[:2])
+    valid = nan_unless(jnp.all(jnp.isfinite(diagonal)), f.dtype)
+    return Ultrametric(Tree.from_parents(parents_from_gaps(np.arange(n), gaps)), f * valid)
+
+
+def _from_gaps(gaps: np.ndarray, diagonal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    finite_reals(diagonal, "diagonal")
+    parents = parents_from_gaps(np.arange(len(gaps) + 1), finite_reals(gaps, "gaps"))
+    return parents, np.arange(len(parents))
 
 
 def random_ultrametric(n: int, *, seed: Any = None, kind: str = "special") -> Ultrametric:
@@ -71,10 +86,11 @@ def random_ultrametric(n: int, *, seed: Any = None, kind: str = "special") -> Ul
     return Ultrametric(Tree.from_parents(parents), np.concatenate([diagonal, gaps]))
 
 
-def _row_maxima(gaps: np.ndarray) -> np.ndarray:
+def _row_maxima(gaps: Any) -> Any:
+    xp: Any = jnp if is_traced(gaps) else np
     if gaps.size == 0:
         return np.zeros(1, gaps.dtype)
-    return np.maximum(np.append(gaps[0], gaps), np.append(gaps, gaps[-1]))
+    return xp.maximum(xp.append(gaps[0], gaps), xp.append(gaps, gaps[-1]))
 
 
 def _off_diagonal_sums(parents: np.ndarray, gaps: np.ndarray) -> np.ndarray:

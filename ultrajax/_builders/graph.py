@@ -2,13 +2,24 @@
 
 from typing import Any, Literal, overload
 
+import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import minimum_spanning_tree
 
-from ultrajax._core.arrays import count, finite_reals, host_reals
+from ultrajax._builders.rounding import warn_of_wide_span
+from ultrajax._core.advice import warn
+from ultrajax._core.arrays import (
+    checked_reals,
+    count,
+    finite_reals,
+    host_reals,
+    is_traced,
+    real_operand,
+)
+from ultrajax._core.callbacks import build_traced, joined
 from ultrajax._core.operator import Ultrametric
 from ultrajax._core.tree import Tree
+from ultrajax._host.spanning import merge_tree, spanning_forest
 
 
 @overload
@@ -44,14 +55,15 @@ def from_graph(
 
     Args:
         graph: a SciPy sparse matrix, each stored entry of which is an edge; or
-            `(edges, weights)` of shapes `(m, 2)` and `(m,)`.
+            `(edges, weights)` of shapes `(m, 2)` and `(m,)`, which may be traced.
         kind: `"minimax"`, the least possible largest edge on a path, or `"widest"`,
             the greatest possible smallest edge.
-        fill: the finite value between components. Without it the graph must be connected.
+        fill: the value between components, which may be infinite. Without it the graph
+            must be connected.
         return_edges: also return `(n - 1,)` indices with `A.f[n:] == weights[indices]`.
             A sparse matrix's weights are `graph.tocoo().data`. A node that holds `fill`
             has -1, so append `fill` to the weights before indexing.
-        n: the number of vertices, if the last ones have no edge.
+        n: the number of vertices, if the last ones have no edge or the edges are traced.
 
     >>> print(uj.from_graph(([[0, 1], [1, 2], [0, 2]], [1, 2, 9])).to_dense())
     [[0. 1. 2.]
@@ -60,43 +72,91 @@ def from_graph(
     """
     if kind not in ("minimax", "widest"):
         raise ValueError(f"kind must be 'minimax' or 'widest', got {kind!r}")
-    if fill is not None and finite_reals(fill, "fill").ndim:
+    if fill is not None and checked_reals(fill, "fill", or_infinite=True).ndim:
         raise ValueError(f"fill must be a scalar, got shape {np.shape(fill)}")
-    heads, tails, weights, n = _edge_list(graph, n)
-    used = _spanning_forest(heads, tails, _best_first(weights, kind), n)
-    n_components = n - len(used)
-    if n_components > 1 and fill is None:
+    edges, weights, n = _of_sparse(graph, n) if sparse.issparse(graph) else _of_pair(graph, n)
+    if is_traced((edges, weights, fill)):
+        values = joined(weights, 0, 0 if fill is None else fill)
+        arguments = edges, weights, None if fill is None else values[-1]
+        tree, f, sources = build_traced(_checked_merges, n, (n, kind), arguments, values)
+        A = Ultrametric(tree, f)
+    else:
+        parents, sources = _merges(edges, weights, fill, n, kind)
+        dtype = float if weights.dtype.kind in "biu" else weights.dtype
+        f = np.append(weights, np.array([0, 0 if fill is None else fill], dtype))[sources]
+        A = Ultrametric(Tree.from_parents(parents), f)
+        warn_of_wide_span(f[n:], A.dtype)
+    if not return_edges:
+        return A
+    used = sources[n:]
+    return A, (jnp if is_traced(used) else np).where(used < len(weights), used, -1)
+
+
+def _merges(
+    edges: np.ndarray, weights: np.ndarray, fill: Any, n: int, kind: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """The parents, and each node's place among the weights, then zero, then `fill`."""
+    used = spanning_forest(edges, weights, n, widest=kind == "widest")
+    if (n_components := n - len(used)) > 1 and fill is None:
         raise ValueError(
             f"the graph has {n_components} connected components; add edges, or give the "
             "value between components as fill="
         )
-    dtype = float if weights.dtype.kind in "biu" else weights.dtype
-    f = np.full(2 * n - 1, 0 if fill is None else fill, dtype)
-    f[:n], f[n : n + len(used)] = 0, weights[used]
-    A = Ultrametric(Tree.from_parents(_merge(heads[used], tails[used], n)), f)
-    return (A, np.append(used, np.full(n_components - 1, -1))) if return_edges else A
+    zeros, fills = np.full(n, len(weights)), np.full(n_components - 1, len(weights) + 1)
+    return merge_tree(edges[used], n), np.concatenate([zeros, used, fills])
 
 
-def _edge_list(graph: Any, n: int | None) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-    if sparse.issparse(graph):
-        if graph.ndim != 2 or graph.shape[0] != graph.shape[1] or graph.shape[0] == 0:
-            raise ValueError(f"a sparse graph must be square and not empty, got {graph.shape}")
-        if graph.format in ("bsr", "dia"):
-            raise TypeError(
-                f"the {graph.format} format cannot tell a zero-weight edge from padding; "
-                "pass a csr or coo matrix that stores exactly the edges"
-            )
-        if n not in (None, graph.shape[0]):
-            raise ValueError(f"n is {n}, but the sparse graph has shape {graph.shape}")
-        entries = graph.tocoo()
-        return entries.row, entries.col, finite_reals(entries.data, "weights"), graph.shape[0]
+def _checked_merges(
+    edges: np.ndarray, weights: np.ndarray, fill: Any, n: int, kind: str
+) -> tuple[np.ndarray, np.ndarray]:
+    finite_reals(0 if fill is None else fill, "fill", or_infinite=True)
+    return _merges(_vertices(edges, n)[0], finite_reals(weights, "weights"), fill, n, kind)
 
+
+def _of_sparse(graph: Any, n: int | None) -> tuple[Any, Any, int]:
+    if graph.ndim != 2 or graph.shape[0] != graph.shape[1] or graph.shape[0] == 0:
+        raise ValueError(f"a sparse graph must be square and not empty, got {graph.shape}")
+    if graph.format in ("bsr", "dia"):
+        raise TypeError(
+            f"the {graph.format} format cannot tell a zero-weight edge from padding; "
+            "pass a csr or coo matrix that stores exactly the edges"
+        )
+    if n not in (None, graph.shape[0]):
+        raise ValueError(f"n is {n}, but the sparse graph has shape {graph.shape}")
+    entries = graph.tocoo()
+    weights = finite_reals(entries.data, "weights")
+    _warn_of_two_weights(entries.row, entries.col, weights, graph.shape[0])
+    return np.stack([entries.row, entries.col]).T, weights, graph.shape[0]
+
+
+def _warn_of_two_weights(heads: np.ndarray, tails: np.ndarray, weights: np.ndarray, n: int) -> None:
+    pairs = np.minimum(heads, tails).astype(int) * n + np.maximum(heads, tails)
+    order = np.argsort(pairs)
+    pairs, stored = pairs[order], weights[order].astype(float, copy=False)
+    twice = np.flatnonzero(pairs[1:] == pairs[:-1])
+    one, other = stored[twice], stored[twice + 1]
+    # A distance that is worked out from each end can differ by rounding.
+    slack = 1e-5 * np.abs(one) + 1e-7 * np.abs(stored).max(initial=0)
+    twice = twice[np.abs(one - other) > slack * (weights.dtype.kind == "f")]
+    if (twice := twice[pairs[twice] % (n + 1) != 0]).size:
+        (i, j), (one, other) = divmod(pairs[twice[0]], n), stored[twice[0] : twice[0] + 2]
+        warn(
+            f"the edge between {i} and {j} is stored with two weights, {one:g} and {other:g}, as "
+            "in a directed graph. Edges are undirected, so the better weight counts. Make the "
+            "graph symmetric, as with graph.maximum(graph.T), or pass (edges, weights)"
+        )
+
+
+def _of_pair(graph: Any, n: int | None) -> tuple[Any, Any, int]:
     if not isinstance(graph, tuple | list) or len(graph) != 2:
         raise TypeError(
             f"graph must be a SciPy sparse matrix or (edges, weights), got {type(graph).__name__}. "
-            "For a dense matrix D, pass (np.argwhere(np.ones_like(D)), D.ravel())"
+            "For an adjacency matrix W, where 0 means no edge, pass scipy.sparse.csr_array(W). "
+            "For distances D between all pairs, where 0 is a distance, pass "
+            "(np.argwhere(np.ones_like(D)), D.ravel())"
         )
-    edges, weights = host_reals(graph[0], "edges"), finite_reals(graph[1], "weights")
+    edges = (real_operand if is_traced(graph[0]) else host_reals)(graph[0], "edges")
+    weights = checked_reals(graph[1], "weights")
     if edges.size == 0:
         edges = np.empty((0, 2), int)
     if edges.ndim != 2 or edges.shape[1] != 2 or weights.shape != edges.shape[:1]:
@@ -104,49 +164,25 @@ def _edge_list(graph: Any, n: int | None) -> tuple[np.ndarray, np.ndarray, np.nd
             f"edges and weights must have shapes (m, 2) and (m,), got {edges.shape} and "
             f"{weights.shape}"
         )
+    if n is None and (edges.size == 0 or is_traced(edges)):
+        cause = "the edges are traced" if edges.size else "the graph has no edges"
+        raise ValueError(f"{cause}; give the number of vertices as n=")
+    n = None if n is None else count(n, "n", 1)
+    if n is None or not is_traced(edges):
+        edges, n = _vertices(edges, n)
+    return edges, weights, n
+
+
+def _vertices(edges: np.ndarray, n: int | None) -> tuple[np.ndarray, int]:
+    """`edges` as integers in range, and the number of vertices."""
     if edges.dtype.kind not in "iu":
         if (fractions := np.flatnonzero(finite_reals(edges, "edges") % 1)).size:
             row = fractions[0] // 2
             raise ValueError(f"vertices are integers, but edges[{row}] is {edges[row].tolist()}")
         edges = edges.astype(int)
-    if n is None and edges.size == 0:
-        raise ValueError("the graph has no edges; give the number of vertices as n=")
-    n = max(int(edges.max()) + 1, 1) if n is None else count(n, "n", 1)
-    if (outside := np.flatnonzero((edges < 0) | (edges >= n))).size:
-        row = outside[0] // 2
+    highest = int(edges.max(initial=0))
+    n = n or highest + 1
+    if highest >= n or edges.min(initial=0) < 0:
+        row = np.argmax((edges < 0) | (edges >= n)) // 2
         raise ValueError(f"edges[{row}] = {edges[row].tolist()} is out of range for {n} vertices")
-    return edges[:, 0], edges[:, 1], weights, n
-
-
-def _best_first(weights: np.ndarray, kind: str) -> np.ndarray:
-    order = np.argsort(weights, kind="stable")
-    return order if kind == "minimax" else order[::-1]
-
-
-def _spanning_forest(heads: np.ndarray, tails: np.ndarray, order: np.ndarray, n: int) -> np.ndarray:
-    """The edges that Kruskal's algorithm takes from `order`, in that order.
-
-    SciPy drops zeros and adds up repeats, so it gets ranks from 1, and no repeats.
-    """
-    pairs, ranks = np.unique((heads.astype(int) * n + tails.astype(int))[order], return_index=True)
-    ranked = sparse.csr_array((ranks + 1.0, np.divmod(pairs, n)), shape=(n, n))
-    ranked.indices, ranked.indptr = ranked.indices.astype(np.int32), ranked.indptr.astype(np.int32)
-    return order[np.sort(minimum_spanning_tree(ranked, overwrite=True).data).astype(int) - 1]
-
-
-def _merge(heads: np.ndarray, tails: np.ndarray, n: int) -> np.ndarray:
-    """Parents from union-find over a forest's edges. Each merge depends on the one before."""
-    parents = [-1] * (n + len(heads))
-    shortcut = list(range(len(parents)))
-    for node, ends in enumerate(zip(heads.tolist(), tails.tolist()), n):
-        for top in ends:
-            while (above := shortcut[top]) != top:
-                shortcut[top] = top = shortcut[above]
-            parents[top] = shortcut[top] = node
-
-    # Join the components in a chain, with the nodes that are left.
-    tree = np.full(2 * n - 1, -1)
-    tree[: len(parents)] = parents
-    tops, joins = np.flatnonzero(tree[: len(parents)] < 0), np.arange(len(parents), len(tree))
-    tree[tops[1:]] = tree[np.append(tops[0], joins)[:-1]] = joins
-    return tree
+    return edges, n

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ultrajax._builders.rounding import warn_of_lossy_cast
+from ultrajax._core.advice import warn
 from ultrajax._core.arrays import finite_reals, is_traced, on_host, real_array
 from ultrajax._core.operator import Ultrametric
 from ultrajax._core.tree import Tree
@@ -15,8 +17,9 @@ def from_groups(groups: Any, variances: Any) -> Ultrametric:
     """`A[i, j]` is the sum of the variances of the groups that rows i and j share.
 
     Args:
-        groups: `(n, L)` labels, outermost first: strings, integers or a DataFrame.
-            `(n,)` is one level. The same label under two outer groups means two groups.
+        groups: `(n, L)` labels, outermost first: strings, integers, a DataFrame or a
+            MultiIndex. `(n,)` is one level. The same label under two outer groups means
+            two groups.
         variances: `(L + 1,)`, one per level and lastly the rows' own. It may be traced.
 
     >>> print(uj.from_groups([["a", 1], ["a", 2], ["b", 1]], [4, 2, 1]).to_dense())
@@ -25,8 +28,7 @@ def from_groups(groups: Any, variances: Any) -> Ultrametric:
      [0. 0. 7.]]
     """
     n, columns = _columns(groups)
-    if not is_traced(variances):
-        finite_reals(variances, "variances")
+    exact = None if is_traced(variances) else finite_reals(variances, "variances")
     variances = real_array(variances, "variances")
     if variances.shape != (len(columns) + 1,):
         raise ValueError(
@@ -40,12 +42,21 @@ def from_groups(groups: Any, variances: Any) -> Ultrametric:
     for level, column in enumerate(columns):
         codes = _codes(column, level)
         nested, member_of = np.unique(member_of * n + codes, return_inverse=True)
+        if codes.max() + 1 < len(nested) == len(inner_parents[-1]):
+            warn(
+                f"level {level} of groups splits nothing, and is coarser than level {level - 1}, "
+                "so its variance only adds to that level's. Put the outermost level first"
+            )
         inner_parents.append(start + nested // n)
         start += len(inner_parents[-2])
     parents = np.concatenate([start + member_of, *inner_parents])
     sizes = [n, *map(len, inner_parents)]
     depth = np.repeat(np.roll(np.arange(len(sizes)), 1), sizes)
     totals = jnp.concatenate([jnp.zeros_like(variances[:1]), jnp.cumsum(variances)])
+    if exact is not None:
+        warn_of_lossy_cast(
+            parents, n, np.append(0, np.cumsum(exact, dtype=float))[depth], totals.dtype
+        )
     return Ultrametric(Tree.from_parents(parents), totals[depth])
 
 
@@ -53,7 +64,10 @@ def _columns(groups: Any) -> tuple[int, list[np.ndarray]]:
     """One array per level. No label is converted, which could merge or hide some."""
     if isinstance(groups, jax.Array):
         groups = on_host(groups, "from_groups")
-    if hasattr(groups, "iloc") and groups.ndim == 2:
+    if hasattr(groups, "get_level_values"):
+        n = len(groups)
+        columns = [np.asarray(groups.get_level_values(k)) for k in range(groups.nlevels)]
+    elif hasattr(groups, "iloc") and groups.ndim == 2:
         n, columns = len(groups), [np.asarray(column) for _, column in groups.items()]
     else:
         table = np.asarray(groups, object if isinstance(groups, list | tuple) else None)

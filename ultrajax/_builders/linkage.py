@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ultrajax._core.arrays import finite_reals
+from ultrajax._builders.rounding import warn_of_wide_span
+from ultrajax._core.arrays import checked_reals, finite_reals, is_traced
+from ultrajax._core.callbacks import build_traced, joined
 from ultrajax._core.operator import Ultrametric
 from ultrajax._core.tree import Tree
 
@@ -14,16 +16,28 @@ def from_linkage(Z: Any) -> Ultrametric:
 
     Args:
         Z: `(n - 1, 4)`, from `scipy.cluster.hierarchy.linkage`. Nodes keep SciPy's
-            numbers, so `f[n + k]` is `Z[k, 2]`.
+            numbers, so `f[n + k]` is `Z[k, 2]`. Heights may be infinite, the last
+            column may be left out, and `Z` may be traced.
 
     >>> print(uj.from_linkage([[0, 2, 1.0, 2], [1, 3, 5.0, 3]]).to_dense())
     [[0. 5. 1.]
      [5. 0. 5.]
      [1. 5. 0.]]
     """
-    Z = finite_reals(Z, "Z")
-    if Z.ndim != 2 or Z.shape[1] != 4:
-        raise ValueError(f"Z must be a linkage, of shape (n - 1, 4), got {Z.shape}")
+    Z = checked_reals(Z, "Z", or_infinite=True)
+    if Z.ndim != 2 or Z.shape[1] not in (3, 4):
+        raise ValueError(f"Z must be a linkage, of shape (n - 1, 4) or (n - 1, 3), got {Z.shape}")
+    n, heights = len(Z) + 1, Z[:, 2]
+    if is_traced(Z):
+        return Ultrametric(*build_traced(_merges, n, (), (Z,), joined(0, heights))[:2])
+    A = Ultrametric(Tree.from_parents(_merges(Z)[0]), np.append(np.zeros(n, Z.dtype), heights))
+    warn_of_wide_span(heights, A.dtype)
+    return A
+
+
+def _merges(Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The parents, and each node's place among zero and then the heights."""
+    finite_reals(Z, "Z", or_infinite=True)
     n = len(Z) + 1
     merged, made = Z[:, :2], np.arange(n, 2 * n - 1)[:, None]
     if (unknown := (merged < 0) | (merged >= made) | (merged != np.floor(merged))).any():
@@ -38,4 +52,4 @@ def from_linkage(Z: Any) -> Ultrametric:
         raise ValueError(f"Z merges cluster {uses.argmax()} twice, in rows {rows[0]} and {rows[1]}")
     parents = np.full(2 * n - 1, -1)
     parents[merged] = made
-    return Ultrametric(Tree.from_parents(parents), np.append(np.zeros(n, Z.dtype), Z[:, 2]))
+    return parents, np.maximum(np.arange(1 - n, n), 0)

@@ -50,13 +50,21 @@ def host_reals(value: Any, name: str) -> np.ndarray:
     return _require_real(host_numbers(value, name), name)
 
 
-def finite_reals(value: Any, name: str) -> np.ndarray:
+def finite_reals(value: Any, name: str, *, or_infinite: bool = False) -> np.ndarray:
     array = host_reals(value, name)
-    if not (finite := np.isfinite(array)).all():
-        index = np.unravel_index(np.argmin(finite), array.shape)
+    if (bad := np.isnan(array) if or_infinite else ~np.isfinite(array)).any():
+        index = np.unravel_index(np.argmax(bad), array.shape)
         where = f"[{', '.join(map(str, index))}]" if index else ""
-        raise ValueError(f"{name} must be finite, but {name}{where} is {array[index]}")
+        wanted = "finite or infinite" if or_infinite else "finite"
+        raise ValueError(f"{name} must be {wanted}, but {name}{where} is {array[index]}")
     return array
+
+
+def checked_reals(value: Any, name: str, *, or_infinite: bool = False) -> Any:
+    """`finite_reals`, or a JAX array whose values are not known yet."""
+    if is_traced(value):
+        return real_operand(value, name)
+    return finite_reals(value, name, or_infinite=or_infinite)
 
 
 def count(value: Any, name: str, least: int) -> int:
@@ -67,6 +75,31 @@ def count(value: Any, name: str, least: int) -> int:
     if number < least:
         raise ValueError(f"{name} must be at least {least}, got {number}")
     return number
+
+
+def sample_shape(shape: Any) -> tuple[Any, ...]:
+    """A size or a sequence of sizes, as a tuple. Symbolic sizes pass."""
+    sizes = shape if isinstance(shape, tuple | list) or getattr(shape, "ndim", 0) else [shape]
+    return tuple(
+        size if jax.export.is_symbolic_dim(size) else count(size, "shape", 0) for size in sizes
+    )
+
+
+def row_mask(where: Any, shape: tuple[int, ...]) -> Any:
+    """A boolean array that broadcasts to `shape`, and has its whole last axis."""
+    mask = (
+        jnp.asarray(where)
+        if is_traced(where) or isinstance(where, Array)
+        else host_numbers(where, "where")
+    )
+    if mask.dtype != bool:
+        raise TypeError(f"where must be boolean, true at the observed rows, got {mask.dtype}")
+    fits = all(size in (1, wanted) for size, wanted in zip(mask.shape[::-1], shape[::-1]))
+    if not fits or mask.ndim > len(shape) or mask.shape[-1:] != shape[-1:]:
+        raise ValueError(f"where must have shape ({shape[-1]},) or {shape}, got {mask.shape}")
+    while mask.ndim > 1 and mask.shape[0] == 1:  # One pattern needs one factorisation.
+        mask = mask[0]
+    return mask
 
 
 def row_indices(index: Any, n: int, name: str) -> np.ndarray:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ultrajax._core.arrays import promoted
 from ultrajax._core.tree import Tree
 from ultrajax._device.guards import nan_unless
 from ultrajax._device.sharding import varying_alike
@@ -29,9 +30,12 @@ def build_traced(
     refuses its arguments, `f` and its derivatives are NaN.
     """
 
-    def on_host(arguments: Any) -> Any:
+    arguments = lax.stop_gradient(arguments)
+    dtypes = jax.tree.map(lambda array: array.dtype, arguments)
+
+    def on_host(words: Any) -> Any:
         try:
-            parents, sources = builder(*jax.tree.map(np.asarray, arguments), *options)
+            parents, sources = builder(*jax.tree.map(_from_words, words, dtypes), *options)
             valid = True
         except ValueError:
             parents = np.append(n + np.arange(2 * n - 2) // 2, -1)
@@ -43,7 +47,23 @@ def build_traced(
         jax.ShapeDtypeStruct((2 * n - 1,), np.int32),
         jax.ShapeDtypeStruct((), bool),
     )
-    arguments = lax.stop_gradient(arguments)
-    built = jax.pure_callback(on_host, types, arguments, vmap_method="sequential")
+    words = jax.tree.map(_as_words, arguments)
+    built = jax.pure_callback(on_host, types, words, vmap_method="sequential")
     (layout, sources, valid), _ = varying_alike((built, arguments))
     return Tree(*layout), jnp.take(values * nan_unless(valid, values.dtype), sources), sources
+
+
+def joined(*parts: Any) -> Array:
+    """Scalars and vectors, end to end in one floating dtype: the `values` of `build_traced`."""
+    dtype = promoted(*parts)
+    return jnp.concatenate([jnp.asarray(part, dtype).ravel() for part in parts])
+
+
+def _as_words(array: Array) -> Array:
+    """A callback's thread may have x64 off, and would then round its arguments."""
+    return lax.bitcast_convert_type(array, np.uint32) if array.dtype.itemsize == 8 else array
+
+
+def _from_words(words: Array, dtype: np.dtype) -> np.ndarray:
+    array = np.asarray(words)
+    return np.ascontiguousarray(array).view(dtype)[..., 0] if dtype.itemsize == 8 else array

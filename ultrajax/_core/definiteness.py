@@ -4,13 +4,11 @@ import jax
 import numpy as np
 
 from ultrajax._core.arrays import on_host
-from ultrajax._device.elimination import Elimination
-from ultrajax._device.nodes import edge_lengths
-from ultrajax._device.variances import variances
-from ultrajax._device.sweeps import path_sums
 from ultrajax._core.factor import eliminate
-from ultrajax._host.levels import Levels
 from ultrajax._core.tree import Tree
+from ultrajax._device.elimination import Elimination
+from ultrajax._device.sweeps import path_sums
+from ultrajax._host.levels import Levels
 
 _ADD_NOISE = "add a positive diagonal with A.add_diagonal(d)"
 
@@ -50,7 +48,7 @@ def _reason(tree: Tree, f: np.ndarray) -> str | None:
     else:
         node = levels.node[np.concatenate([levels.leaf_parent, levels.fork_parent])[first]]
 
-    if pivots[pair] != 0 or _variances(levels, f.astype(pivots.dtype))[first] != 0:
+    if pivots[pair] != 0 or factors.variances[first] != 0:
         return (
             f"the pivot at node {node}, above rows {rows}, is {pivots[pair]!s}. "
             "A covariance has f growing from the root to the leaves: look for negative "
@@ -77,11 +75,6 @@ def _rows_below(levels: Levels, factors: Elimination, pair: int) -> tuple[np.nda
         for multipliers in (None, factors.shares)
     )
     return below, np.where(below > 0, weights, 0)
-
-
-@jax.jit
-def _variances(levels: Levels, f: jax.Array) -> jax.Array:
-    return variances(levels, edge_lengths(levels, f))
 
 
 def _listed(rows: np.ndarray) -> str:

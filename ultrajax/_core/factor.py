@@ -152,7 +152,9 @@ def _summarise(
 def _restore_factor(tree: Tree, f: Any, assume_a: str = "gen") -> Factor:
     """Pickles refer to this function by name."""
     if not (isinstance(tree.parents, Array) and hasattr(f, "ndim")):  # Filtered: half is missing.
-        hollow = Elimination(None, elimination.Multipliers(None, None, None), None, None, None)  # type: ignore[arg-type]
+        hollow = Elimination(
+            None, None, elimination.Multipliers(None, None, None), None, None, None
+        )  # type: ignore[arg-type]
         return _factor_class(assume_a)(tree, restored(f), hollow)
     restore: Callable[..., Factor] = partial(factorise, assume_a=assume_a)
     for _ in range(f.ndim - 1):

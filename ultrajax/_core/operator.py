@@ -1,5 +1,6 @@
 """`Ultrametric`: shapes, dtypes and Python's operators. The algorithms live below it."""
 
+import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -100,11 +101,15 @@ class Ultrametric(Immutable):
         `precision="highest"` it is within a few of `|A| @ |x|`, as in a dense product.
         `None`, and `@`, follow `jax.default_matmul_precision`.
 
-        >>> A = uj.from_distances([1, 1e9, 1e9])
+        >>> A = uj.Ultrametric(uj.Tree.from_parents([3, 3, 4, 4, -1]), [0, 0, 0, 1, 1e9])
         >>> print(A.matvec([1, 0, 0], precision="highest").tolist())
         [0.0, 1.0, 1000000000.0]
         """
-        return self._multiply(arrays.operand(x, "x", self.dtype), 0, precision)
+        y = self._multiply(arrays.operand(x, "x", self.dtype), 0, precision)
+        # SciPy's solvers write into a product, and NumPy's view of a JAX array is read-only.
+        if isinstance(x, np.ndarray) and _called_by_scipy():
+            return np.array(y, np.result_type(x, y.dtype))  # type: ignore[return-value]
+        return y
 
     # SciPy looks for these two.
     rmatvec = matmat = matvec
@@ -118,7 +123,7 @@ class Ultrametric(Immutable):
 
     def _multiply(self, x: Array, axis: int, precision: Any = None) -> Array:
         arrays.require_length(x, axis, checked(self).shape[0], "x")
-        return _multiply_along(axis % x.ndim, _is_highest(precision), self._tree._levels, self._f, x)
+        return _multiply_along(axis % x.ndim, is_highest(precision), self._tree._levels, self._f, x)
 
     def diagonal(self) -> Array:
         """`(n,)`: the same as `A.f[:n]`."""
@@ -341,7 +346,13 @@ def _same_tree(tree: Tree, other: Tree) -> Array | None:
     )
 
 
-def _is_highest(precision: Any) -> bool:
+def _called_by_scipy() -> bool:
+    """SciPy has no protocol but `matvec`, which must give everyone else a JAX array."""
+    caller = sys._getframe(1).f_back
+    return caller is not None and caller.f_globals.get("__name__", "").startswith("scipy.sparse.")
+
+
+def is_highest(precision: Any) -> bool:
     if precision is None:
         return jax.config.jax_default_matmul_precision in _HIGHEST_SETTINGS  # type: ignore[attr-defined]
     try:

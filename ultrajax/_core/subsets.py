@@ -21,8 +21,8 @@ def submatrix(tree: Tree, f: Array, rows: Any) -> tuple[Tree, Any]:
     if rows.ndim != 1 or rows.size == 0:
         raise ValueError(f"rows must be a non-empty 1-D array, got shape {rows.shape}")
     if arrays.is_traced((tree, rows)):
-        return build_traced(_induced, len(rows), (), (tree, rows), f)[:2]
-    parents, origins = _induced(arrays.on_host(tree, "submatrix"), rows)
+        return build_traced(induced, len(rows), (), (tree, rows), f)[:2]
+    parents, origins = induced(arrays.on_host(tree, "submatrix"), rows)
     return Tree.from_parents(parents), (f if arrays.is_traced(f) else np.asarray(f))[origins]
 
 
@@ -36,7 +36,8 @@ def pad(tree: Tree, f: Array, n: int) -> tuple[Tree, Any]:
     return Tree.from_parents(parents), values[origins]
 
 
-def _induced(tree: Tree, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def induced(tree: Tree, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The binary tree that joins `rows` in a NumPy `tree`: parents, and each node's origin."""
     rows = arrays.row_indices(rows, tree.n_leaves, "row")
     return gaps.induced_tree(tree._ordering, fork_nodes(tree._levels), rows)
 
@@ -44,7 +45,7 @@ def _induced(tree: Tree, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _padded(tree: Tree, n: int) -> tuple[np.ndarray, np.ndarray]:
     """Each new leaf joins everything before it, at a node of value zero."""
     old, zero, one = tree.n_leaves, tree.n_nodes, tree.n_nodes + 1
-    parents, origins = _induced(tree, np.arange(old))
+    parents, origins = induced(tree, np.arange(old))
     joins = np.arange(n + old - 1, 2 * n - 1)
     above = np.append(joins, -1)
     parents = np.where(parents < 0, above[0], parents + n - old)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import DictKey
 
 from ultrajax._core.arrays import (
     apply_linear,
@@ -21,13 +22,14 @@ from ultrajax._core.arrays import (
 from ultrajax._core.pickles import PICKLE_FORMAT, Immutable, stored
 from ultrajax._device import entries, nodes
 from ultrajax._host.gaps import Ordering
-from ultrajax._host.layout import Nodes, build_layout, layout_shapes
+from ultrajax._host.layout import Layout, Nodes, build_layout, layout_shapes
 from ultrajax._host.levels import Levels
-from ultrajax._host.pytrees import pytree
+from ultrajax._host.pytrees import exportable
 from ultrajax._host.topology import checked_parents
 
 
-@pytree
+@exportable
+@jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True, eq=False, repr=False)
 class Tree(Immutable):
     """A rooted tree whose nodes `0..n-1` are its leaves. Build one with `from_parents`.
@@ -117,10 +119,20 @@ class Tree(Immutable):
 
     def __reduce__(self) -> tuple[Any, ...]:
         parents = stored(self.parents)
-        if isinstance(parents, np.ndarray) and parents.ndim and not _has_root(parents):
-            # Gradients and optimiser states hold arrays of zeros in place of a tree.
-            return _restore_zeros, (self.n_leaves, parents)
+        if _is_blank(parents):
+            return from_stored, (parents, self.n_leaves)
         return _restore_tree, (PICKLE_FORMAT, parents)
+
+    def tree_flatten(self) -> tuple[Layout, tuple[()]]:
+        return (self._levels, self._nodes, self._ordering), ()
+
+    def tree_flatten_with_keys(self) -> tuple[Any, tuple[()]]:
+        # No path is one of the first layout's, so not even a partial restore can mix the two.
+        return [*zip(map(DictKey, ("levels", "nodes", "ordering")), self.tree_flatten()[0])], ()
+
+    @classmethod
+    def tree_unflatten(cls, _: Any, children: Layout) -> "Tree":
+        return cls(*children)
 
 
 def single(tree: Tree) -> Tree:
@@ -143,23 +155,27 @@ def _restore_tree(version: int, parents: Any) -> Tree:
             f"this pickle has format {version}, and this ultrajax reads format {PICKLE_FORMAT}; "
             "upgrade ultrajax"
         )
+    return from_stored(parents)
+
+
+def from_stored(parents: Any, n_leaves: int | None = None) -> Tree:
+    """A tree, a stack, or what a transform has left of one. Pickles refer to this by name."""
     if not getattr(parents, "ndim", 0):  # A filter or a mask has replaced every array.
         return jax.tree.map(lambda _: parents, Tree(*layout_shapes(1, 1)))
+    if _is_blank(parents):
+        *stack, n_nodes = parents.shape
+        like = Tree(*layout_shapes(n_leaves or (n_nodes + 1) // 2, n_nodes))
+        return jax.tree.map(lambda array: np.zeros((*stack, *array.shape), parents.dtype), like)
     if parents.ndim == 1:
         return Tree.from_parents(parents)
-    trees = [_restore_tree(version, row) for row in parents]
-    return to_device(jax.tree.map(lambda *arrays: np.stack(arrays), *trees))
+    return to_device(jax.tree.map(lambda *arrays: np.stack(arrays), *map(from_stored, parents)))
 
 
-def _has_root(parents: np.ndarray) -> bool:
-    return parents.dtype.kind == "i" and bool((parents == -1).any())
-
-
-def _restore_zeros(n_leaves: int, parents: np.ndarray) -> Tree:
-    """Pickles refer to this function by name."""
-    *stack, n_nodes = parents.shape
-    like = Tree(*layout_shapes(n_leaves, n_nodes))
-    return jax.tree.map(lambda array: np.zeros((*stack, *array.shape), parents.dtype), like)
+def _is_blank(parents: Any) -> bool:
+    """Gradients and optimiser states hold zeros in place of a tree."""
+    if not isinstance(parents, np.ndarray) or not parents.ndim:
+        return False
+    return parents.dtype == jax.dtypes.float0 or not parents.any()
 
 
 @jax.jit

@@ -26,12 +26,14 @@ class Elimination(NamedTuple):
     """Everything that a solve needs beyond the levels.
 
     Attributes:
-        pivots: `(2n,)`, r + r(sibling). Infinite where either has no observed leaf.
+        variances: `(2n,)`, r. Infinite where no leaf below is observed.
+        pivots: `(2n,)`, r + r(sibling).
         shares: the multipliers of U.
         definite, semidefinite: whether A is positive definite, or positive semidefinite.
         one_signed: whether the branches below the root share a sign, so nothing cancels.
     """
 
+    variances: Array
     pivots: Array
     shares: Multipliers
     definite: Array
@@ -45,13 +47,15 @@ class Elimination(NamedTuple):
 
 
 @jax.jit
-def eliminate(levels: Levels, f: Array, observed: Array | None = None) -> Elimination:
-    """Factorise the rows of the `(n,)` mask `observed`, by default all.
+def eliminate(
+    levels: Levels, f: Array, observed: Array | None = None, noise: Array | None = None
+) -> Elimination:
+    """Factorise A + diag(noise) on the rows of the `(n,)` mask `observed`, by default all.
 
     The result has no derivative until it is `attached`.
     """
-    levels, f = opaque(levels), lax.stop_gradient(f)
-    w = edge_lengths(levels, f)
+    levels, (f, noise) = opaque(levels), lax.stop_gradient((f, noise))
+    w = _lengths(levels, f, noise)
     given = w if observed is None else jnp.where(jnp.pad(~observed, (0, len(observed))), jnp.inf, w)
     r = variances(levels, given)
     r_sibling = sweeps.at_sibling(levels, r)
@@ -68,6 +72,7 @@ def eliminate(levels: Levels, f: Array, observed: Array | None = None) -> Elimin
     is_root = jnp.concatenate([levels.leaf_parent, levels.fork_parent]) == NONE
     finite = jnp.isfinite(r)
     return Elimination(
+        r,
         pivots,
         sweeps.multipliers(levels, shares),
         definite=jnp.all(bounded & (pivots > 0)),
@@ -76,27 +81,39 @@ def eliminate(levels: Levels, f: Array, observed: Array | None = None) -> Elimin
     )
 
 
-def attached(levels: Levels, f: Array, factors: Elimination) -> Elimination:
-    """`factors`, as a differentiable function of the `f` that they came from."""
+def attached(
+    levels: Levels, f: Array, factors: Elimination, noise: Array | None = None
+) -> Elimination:
+    """`factors`, as a differentiable function of the `f` and `noise` that they came from."""
     levels, factors = opaque(levels), lax.stop_gradient(factors)
-    pivots, edge = _of_lengths(levels, factors.pivots, factors.shares, edge_lengths(levels, f))
-    return factors._replace(pivots=pivots, shares=factors.shares._replace(edge=edge))
+    r, pivots, edge = _of_lengths(levels, factors, _lengths(levels, f, noise))
+    return factors._replace(variances=r, pivots=pivots, shares=factors.shares._replace(edge=edge))
+
+
+def _lengths(levels: Levels, f: Array, noise: Array | None) -> Array:
+    w = edge_lengths(levels, f)
+    return w if noise is None else w + jnp.pad(noise, (0, len(noise)))
 
 
 @jax.custom_jvp
-def _of_lengths(levels: Levels, pivots: Array, by: Multipliers, w: Array) -> tuple[Array, Array]:
-    return pivots, by.edge
+def _of_lengths(levels: Levels, factors: Elimination, w: Array) -> tuple[Array, Array, Array]:
+    return factors.variances, factors.pivots, factors.shares.edge
 
 
 @_of_lengths.defjvp
 def _of_lengths_jvp(primals: Any, tangents: Any) -> Any:
     """dr(u) = dw(u) + Σ share(c)² dr(c) over the children c: an up-sweep."""
-    levels, _, by, _ = primals
-    pivots, shares = _of_lengths(*primals)
-    dr = sweeps.sweep_up(levels, tangents[3], by._replace(edge=shares).squared())
+    levels, factors, _ = primals
+    r, pivots, shares = _of_lengths(*primals)
+    dr = sweeps.sweep_up(levels, tangents[2], factors.shares._replace(edge=shares).squared())
     dr_sibling = sweeps.at_sibling(levels, dr)
     d_shares = sweeps.at_sibling(levels, shares) * dr_sibling - shares * dr
-    return (pivots, shares), (dr + dr_sibling, ratio(d_shares, jnp.where(pivots == 0, jnp.inf, pivots)))
+    return (r, pivots, shares), (dr, dr + dr_sibling, ratio(d_shares, without_zeros(pivots)))
+
+
+def without_zeros(pivots: Array) -> Array:
+    """Dividing by these drops the contrasts that have no variance."""
+    return jnp.where(pivots == 0, jnp.inf, pivots)
 
 
 def contrasts(levels: Levels, by: Multipliers, y: Array) -> Array:
@@ -138,9 +155,10 @@ def color(levels: Levels, f: Array, factors: Elimination, z: Array) -> Array:
     return sweeps.path_sums(levels, steps)[: len(z)] * nan_unless(factors.semidefinite, z.dtype)
 
 
-def normal_logpdf(levels: Levels, f: Array, factors: Elimination, y: Array) -> Array:
-    """`(n, ...) -> (...)`. `y` must be zero in the rows that are not observed."""
-    levels, factors = opaque(levels), attached(levels, f, factors)
+def normal_logpdf(levels: Levels, f: Array, observed: Array | None, y: Array) -> Array:
+    """`(n, ...) -> (...)`: the log-density of the `observed` rows."""
+    levels, factors = opaque(levels), attached(levels, f, eliminate(levels, f, observed))
+    y = y if observed is None else jnp.where(align(observed, y), y, 0)
     squares = jnp.sum(jnp.square(_standardised(levels, factors, y)), axis=0)
     used = factors.pivots != jnp.inf
     logs = jnp.where(used, jnp.log(factors.pivots) + jnp.log(2 * jnp.pi), 0)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from ultrajax._device import elimination, pivoted
 from ultrajax._device.elimination import Elimination
-from ultrajax._device.guards import anywhere, nan_unless, nan_slope_unless
+from ultrajax._device.guards import anywhere, nan_slope_unless, nan_unless
 from ultrajax._device.indexing import opaque
 from ultrajax._device.nodes import at_points
 from ultrajax._device.product import multiply

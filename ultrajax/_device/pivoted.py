@@ -102,7 +102,10 @@ def _unit(f: Array) -> Array:
     """A power of two near max|f|. In this unit the equations for q and for s weigh alike."""
     largest = jnp.max(jnp.abs(lax.stop_gradient(f)))
     largest = jnp.where(largest > 0, largest, 1)
-    return jnp.ldexp(jnp.ones_like(largest), jnp.minimum(jnp.frexp(largest)[1] - 1, jnp.finfo(f.dtype).maxexp - 2))
+    return jnp.ldexp(
+        jnp.ones_like(largest),
+        jnp.minimum(jnp.frexp(largest)[1] - 1, jnp.finfo(f.dtype).maxexp - 2),
+    )
 
 
 def _leaves(diagonal: Array) -> Array:
@@ -152,7 +155,9 @@ def _eliminate(front: Array, side: Array | None) -> tuple[Array, Any, Array]:
             side = rows - align(multiples, side) * chosen
         return (front, side, jnp.where(best == k, sign, -sign)), None
 
-    return lax.scan(step, (front, side, jnp.ones_like(front[0, 0])), np.arange(3, dtype=np.int32))[0]
+    return lax.scan(step, (front, side, jnp.ones_like(front[0, 0])), np.arange(3, dtype=np.int32))[
+        0
+    ]
 
 
 def _less(a: Array, b: Array) -> Array:

@@ -1,1 +1,1 @@
-"""Newick and NEXUS, read and written."""
+"""Newick and NEXUS read, and Newick and SciPy's linkages written."""

@@ -4,9 +4,14 @@ import codecs
 import gzip
 import io
 import os
+import re
 import zlib
 from collections.abc import Generator, Iterator
+from contextlib import closing
 from typing import IO, Any
+
+from ultrajax._core.advice import warn
+from ultrajax._formats.sniffing import refuse_archives, refuse_other_texts
 
 CHUNK = 1 << 16
 
@@ -16,54 +21,86 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_OTHER_ARCHIVES = {b"PK\x03\x04": "zip", b"\xfd7zX": "xz", b"BZh9": "bzip2", b"(\xb5/\xfd": "zstd"}
+# Enough to tell a format by.
+_HEAD = 1024
+# What Windows-1252 makes of other encodings: rare signs, or long runs of accents.
+_IMPLAUSIBLE = re.compile(r"[\udc80-\udc91\udc93-\udc9f]|\udc92(?![A-Z]|s\b|\Z)|[\udc80-\udcff]{3}")
 
 
-def read_chunks(source: Any) -> Generator[str, None, None]:
-    """The text of `source`. Bytes that are not UTF-8 stay escaped, for `repaired`."""
-    if isinstance(source, str) and source.lstrip()[:1] in "(#[" and not os.path.exists(source):
-        raise ValueError(f"there is no file {source[:40]!r}; for text, use from_newick")
-    if isinstance(source, str | os.PathLike):
-        with open(source, "rb") as file:
-            yield from read_chunks(file)
-    elif not hasattr(source, "read"):
-        raise TypeError(f"source must be a path or an open file, got {type(source).__name__}")
-    elif isinstance(head := source.read(CHUNK), str):
+def read_chunks(source: Any, encoding: str | None) -> Generator[str, None, None]:
+    """The text of `source`. With no `encoding`, what is not UTF-8 is escaped, for `repaired`."""
+    with closing(_chunks(source, encoding)) as chunks:
+        head = ""
+        while len(head) < _HEAD and (chunk := next(chunks, None)) is not None:
+            head += chunk
+        refuse_other_texts(head)
         yield head
-        yield from iter(lambda: source.read(CHUNK), "")
-    else:
-        try:
-            yield from _decode(io.BufferedReader(_Rejoined(head, source)))
-        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-            raise ValueError(f"the gzip data is damaged or cut short: {error}") from None
+        yield from chunks
 
 
 def repaired(text: str) -> str:
     """Read `text` again as Windows-1252 if it held bytes that are not UTF-8."""
-    if text.isascii():
-        return text
     try:
         text.encode()
     except UnicodeEncodeError:
-        return text.encode(errors="surrogateescape").decode("cp1252")
+        western = text.encode(errors="surrogateescape").decode("cp1252")
+        if _IMPLAUSIBLE.search(text):
+            warn(
+                "the file is not UTF-8, and some labels look wrong as Windows-1252; name its "
+                'encoding, as in encoding="mac_roman"'
+            )
+        return western
     return text
 
 
-def _decode(stream: IO[bytes]) -> Iterator[str]:
-    head = stream.read(CHUNK)
+def _chunks(source: Any, encoding: str | None) -> Generator[str, None, None]:
+    if isinstance(source, str) and source.lstrip()[:1] in "(#[" and not os.path.exists(source):
+        raise ValueError(f"there is no file {source[:40]!r}; for text, use from_newick")
+    if isinstance(source, str | os.PathLike):
+        with open(source, "rb") as file:
+            yield from _chunks(file, encoding)
+        return
+    if not hasattr(source, "read"):
+        raise TypeError(f"source must be a path or an open file, got {type(source).__name__}")
+    try:
+        if isinstance(head := source.read(CHUNK), str):
+            yield head
+            yield from iter(lambda: source.read(CHUNK), "")
+        else:
+            yield from _decode(io.BufferedReader(_Rejoined(head, source)), encoding)
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise ValueError(f"the gzip data is damaged or cut short: {error}") from None
+    except UnicodeDecodeError as error:
+        raise ValueError(
+            f"the file was opened as {error.encoding}, which it is not; pass its path, and "
+            "encoding= if need be"
+        ) from None
+
+
+def _decode(stream: IO[bytes], given: str | None) -> Iterator[str]:
+    head = stream.read(max(CHUNK, _HEAD))
     if head.startswith(b"\x1f\x8b"):
         stream = gzip.open(io.BufferedReader(_Rejoined(head, stream)))  # type: ignore[assignment]  # noqa: SIM115
-        head = stream.read(CHUNK)
-    if head[:4] in _OTHER_ARCHIVES:
-        raise ValueError(f"this is a {_OTHER_ARCHIVES[head[:4]]} archive; unpack it, or use gzip")
-    encoding = _encoding(head)
+        head = stream.read(max(CHUNK, _HEAD))
+    refuse_archives(head)
+    encoding, line = given or _encoding(head), 1
+    try:
+        b" ".decode(encoding, "ignore")
+    except LookupError:
+        raise ValueError(f"encoding must name a text encoding, got {encoding!r}") from None
     decoder = codecs.getincrementaldecoder(encoding)(
-        "surrogateescape" if encoding == "utf-8-sig" else "strict"
+        "surrogateescape" if not given and encoding == "utf-8-sig" else "strict"
     )
-    while head:
-        yield decoder.decode(head)
-        head = stream.read(CHUNK)
-    yield decoder.decode(b"", final=True)
+    try:
+        while head:
+            yield (text := decoder.decode(head))
+            line, head = line + text.count("\n"), stream.read(CHUNK)
+        yield decoder.decode(b"", final=True)
+    except UnicodeError as error:
+        line += head[: getattr(error, "start", 0)].count(b"\n")
+        raise ValueError(
+            f"line {line}: the text is not valid {encoding}; name the file's own with encoding="
+        ) from None
 
 
 def _encoding(head: bytes) -> str:

@@ -30,9 +30,14 @@ def require_unique(labels: list[str], complaint: str) -> None:
         raise ValueError(f"{complaint}: {label!r} appears {times} times")
 
 
-def find_rows(labels: list[str], order: list[str]) -> np.ndarray:
-    """Where each name of `order` stands in `labels`."""
-    row_of = {label: row for row, label in enumerate(labels)}
+def find_rows(labels: list[str], order: list[str], written: list[str]) -> np.ndarray:
+    """Where each name of `order` stands in `labels`, or in the case that the tree has `written`."""
+    row_of = (
+        {other: row for row, other in enumerate(written) if _plain(other) == _plain(labels[row])}
+        if written != labels
+        else {}
+    )
+    row_of |= {label: row for row, label in enumerate(labels)}
     if unknown := [name for name in order if name not in row_of]:
         near = " or ".join(map(repr, _near_matches(unknown[0], labels)))
         raise ValueError(

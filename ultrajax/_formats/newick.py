@@ -6,22 +6,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ultrajax._formats.statements import Statement, word
+from ultrajax._formats.statements import Statement, unbroken, word
 
 # A label, a length, and the punctuation after them.
 _FIELD = re.compile(r"([^(),:]*)(?::([^(),]*))?([(),]|\Z)")
 _STRAY = re.compile(r"[\]\x00\x02-\x08\x0e-\x19\x1b-\x1f]")
 _INTEGER = re.compile(r"\s*[+-]?\d+")
+_HYBRID = re.compile(r"([(),])\s*+([^(),:#]{0,64})(#(?:H|LGT|R)\d+)\b")
 _FRACTION = re.compile(r"\d+(?:[eE][+-]?\d+)?\s*")
 
 
 class ParsedTree(NamedTuple):
-    """Nodes in pre-order: their parents, their lengths (NaN if missing), and which are tips."""
+    """Nodes in pre-order: their parents, their lengths (NaN if missing), and which are tips.
+
+    `inner_labels` gives the span of each inner node's label, if it has one.
+    """
 
     parents: np.ndarray
     lengths: np.ndarray
     tips: np.ndarray
     labels: list[str]
+    inner_labels: dict[int, tuple[int, int]]
 
 
 def parse_newick(statement: Statement, start: int = 0) -> ParsedTree:
@@ -29,13 +34,16 @@ def parse_newick(statement: Statement, start: int = 0) -> ParsedTree:
     masked = statement.masked.rstrip("\x1a")
     if stray := _STRAY.search(masked, start):
         raise statement.error(stray.start(), f"unexpected character {stray[0]!r}")
+    _refuse_network(statement, start)
     parents: list[int] = []
     lengths: list[float] = []
     tips: list[int] = []
     labels: list[str] = []
+    inner_labels: dict[int, tuple[int, int]] = {}
+    split_supports: list[tuple[int, str, str]] = []
     unclosed: list[int] = []  # The offset of each open parenthesis.
     current, closed, previous = -1, -1, None
-    tip_at = split_support = -1
+    tip_at = -1
     for field in _FIELD.finditer(masked, start):
         label, length, mark = field.groups()
         if mark == "(":
@@ -51,16 +59,18 @@ def parse_newick(statement: Statement, start: int = 0) -> ParsedTree:
         if closed < 0:
             if not label.strip():
                 raise statement.error(field.end(1), "a tip has no label")
-            if previous is not None and _FRACTION.fullmatch(label.replace("\n", "")):
-                if length is None and _INTEGER.fullmatch((previous[2] or "").replace("\n", "")):
+            if previous is not None and _FRACTION.fullmatch(unbroken(label)):
+                if length is None and _INTEGER.fullmatch(unbroken(previous[2] or "")):
                     raise _decimal_comma(statement, field.start() - 1)
                 if previous[2] is None and previous.start() != tip_at and previous[1].isdigit():
-                    split_support = field.start() - 1
+                    split_supports.append((field.start() - 1, previous[1], label.strip()))
             closed, tip_at = len(parents), field.start()
             parents.append(current)
             lengths.append(math.nan)
             tips.append(closed)
             labels.append(word(statement, *field.span(1)))
+        elif label:
+            inner_labels[closed] = field.span(1)
         if length is not None:
             lengths[closed] = _length(statement, field.start(2), length)
 
@@ -77,15 +87,36 @@ def parse_newick(statement: Statement, start: int = 0) -> ParsedTree:
         else:
             break
 
-    parsed = ParsedTree(np.array(parents), np.array(lengths), np.array(tips), labels)
-    # In a tree that has lengths, ")0,95:1" is a support value and not a tip named 95.
-    if split_support >= 0 and not np.isnan(parsed.lengths).all():
-        raise _decimal_comma(statement, split_support)
-    return parsed
+    # In a tree that has lengths, ")0,95:1" is a support value and not a tip named 95,
+    # unless all tips are numbers and that could be one of them.
+    if split_supports and not np.isnan(lengths).all():
+        numbered = all(label.isdigit() for label in labels)
+        for offset, whole, fraction in split_supports:
+            could_be_tip = len(fraction) < 10 and fraction.isdigit() and int(fraction) <= len(tips)
+            if not numbered or (whole in "01" and not could_be_tip):
+                raise _decimal_comma(statement, offset)
+    return ParsedTree(np.array(parents), np.array(lengths), np.array(tips), labels, inner_labels)
+
+
+def _refuse_network(statement: Statement, start: int) -> None:
+    """Extended Newick repeats a tag such as #H1 at each parent of a hybrid node."""
+    if "#" not in statement.masked:
+        return
+    seen: dict[str, bool] = {}
+    for found in _HYBRID.finditer(statement.masked, start):
+        opener, name, tag = found.groups()
+        no_tip = opener == ")" or not name
+        if tag in seen and (no_tip or seen[tag]):
+            raise statement.error(
+                found.start(3),
+                f"this is a phylogenetic network, not a tree: {tag} is a node with two parents. "
+                "Pass one of the trees that it displays",
+            )
+        seen[tag] = no_tip
 
 
 def _length(statement: Statement, offset: int, text: str) -> float:
-    text = text.replace("\n", "").strip()
+    text = unbroken(text).strip()
     if not text:
         return math.nan
     try:

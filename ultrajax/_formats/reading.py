@@ -3,26 +3,32 @@
 import io
 import math
 import os
-import warnings
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ultrajax._core.arrays import count
-from ultrajax._formats.decoding import read_chunks
-from ultrajax._formats.labels import as_labels, find_rows, require_unique
-from ultrajax._formats.newick import ParsedTree
-from ultrajax._formats.nexus import TreeText, find_trees
-from ultrajax._formats.statements import Splitter
+from ultrajax._builders.rounding import warn_of_lossy_cast
+from ultrajax._core.advice import warn
+from ultrajax._core.arrays import count, on_host
 from ultrajax._core.operator import Ultrametric
+from ultrajax._core.subsets import induced
 from ultrajax._core.tree import Tree
+from ultrajax._formats.decoding import read_chunks
+from ultrajax._formats.finding import find_trees
+from ultrajax._formats.labels import as_labels, find_rows, require_unique
+from ultrajax._formats.newick import ParsedTree, parse_newick
+from ultrajax._formats.nexus import TreeText
+from ultrajax._formats.splitting import Splitter
+from ultrajax._formats.statements import word
+from ultrajax._formats.taxa import resolve, spelling
 
 # A tree of a million tips takes about a tenth of this.
 MAX_CHARS = 2**28
 
-Labelled = tuple[Ultrametric, list[str]]
+# `(A, labels)`, or `(A, labels, node_labels)`.
+Labelled = tuple[Ultrametric, *tuple[list[str], ...]]
 
 
 def from_newick(
@@ -31,6 +37,8 @@ def from_newick(
     order: Iterable[str] | None = None,
     default_length: float | None = None,
     max_chars: int | None = MAX_CHARS,
+    encoding: str | None = None,
+    return_node_labels: bool = False,
 ) -> Labelled:
     """Return `(A, labels)`: the Brownian covariance of a tree, as ape's `vcv`, and its rows.
 
@@ -44,6 +52,8 @@ def from_newick(
         default_length: the length of a branch that has none. Without it such branches
             count as zero, with a warning, and a tree with no lengths is an error.
         max_chars: the most text that one tree may take, or `None` for no limit.
+        encoding: of bytes. By default UTF-8, UTF-16, UTF-32 or Windows-1252, by the content.
+        return_node_labels: also return one label per node, `""` where the text has none.
 
     >>> A, labels = uj.from_newick("((a:1,b:2):3,c:1);", order=["c", "b", "a"])
     >>> print(A.to_dense())
@@ -58,7 +68,8 @@ def from_newick(
     if isinstance(text, str) and "(" not in text and os.path.isfile(text):
         raise ValueError(f"{text!r} is a file, not Newick text; use read_tree")
     source = io.StringIO(text) if isinstance(text, str) else io.BytesIO(text)
-    return _covariance(_select(source, None, max_chars), _checked_order(order), default_length)
+    tree = _select(_trees(source, max_chars, encoding), None)
+    return _covariance(tree, _checked_order(order), default_length, return_node_labels)
 
 
 def read_tree(
@@ -68,14 +79,17 @@ def read_tree(
     order: Iterable[str] | None = None,
     default_length: float | None = None,
     max_chars: int | None = MAX_CHARS,
+    encoding: str | None = None,
+    return_node_labels: bool = False,
 ) -> Labelled:
-    """`from_newick` for a path or an open file, in any common encoding, gzipped or not.
+    """`from_newick` for a path or an open file, gzipped or not.
 
     `index` counts the file's trees from 0. Without it the first is taken, with a
     warning if there are more.
     """
     index = None if index is None else count(index, "index", 0)
-    return _covariance(_select(source, index, max_chars), _checked_order(order), default_length)
+    tree = _select(_trees(source, max_chars, encoding), index)
+    return _covariance(tree, _checked_order(order), default_length, return_node_labels)
 
 
 def read_trees(
@@ -84,27 +98,41 @@ def read_trees(
     order: Iterable[str] | None = None,
     default_length: float | None = None,
     max_chars: int | None = MAX_CHARS,
+    encoding: str | None = None,
+    return_node_labels: bool = False,
 ) -> Iterator[Labelled]:
     """Stream `(A, labels)` for every tree of a file, with the arguments of `read_tree`.
 
     All have one row order: `order`, or else that of the first tree.
     """
     rows = _checked_order(order)
-    for index, text in enumerate(_trees(source, max_chars)):
-        tree = text.parse()
-        if order is None and rows is not None and (odd := set(rows) ^ set(tree.labels)):
-            raise ValueError(
-                f"trees 0 and {index} differ in their tips, such as {min(odd)!r}; "
-                "name the tips that all share in order="
-            )
-        A, labels = _covariance(tree, rows, default_length)
-        rows = list(labels)
-        yield A, labels
+    for index, text in enumerate(_trees(source, max_chars, encoding)):
+        tree = _parsed(text)
+        if index and rows is not None:
+            tree = tree._replace(labels=_spelt_as(rows, tree.labels, text.taxa is not None))
+            if order is None and (odd := set(rows) ^ set(tree.labels)):
+                raise ValueError(
+                    f"trees 0 and {index} differ in their tips, such as {min(odd)!r}; "
+                    "name the tips that all share in order="
+                )
+        result = _covariance(tree, rows, default_length, return_node_labels)
+        rows = list(result[1])
+        yield result
 
 
-def _trees(source: Any, max_chars: int | None) -> Generator[TreeText, None, None]:
+class _Tree(NamedTuple):
+    """A parsed tree, and the names that its tips stand for."""
+
+    text: TreeText
+    nodes: ParsedTree
+    labels: list[str]
+
+
+def _trees(
+    source: Any, max_chars: int | None, encoding: str | None
+) -> Generator[TreeText, None, None]:
     found = False
-    with closing(read_chunks(source)) as chunks:
+    with closing(read_chunks(source, encoding)) as chunks:
         for text in find_trees(Splitter(chunks, max_chars)):
             found = True
             yield text
@@ -112,34 +140,59 @@ def _trees(source: Any, max_chars: int | None) -> Generator[TreeText, None, None
         raise ValueError("no tree was found: expected Newick, or NEXUS with a TREES block")
 
 
-def _select(source: Any, index: int | None, max_chars: int | None) -> ParsedTree:
-    with closing(_trees(source, max_chars)) as trees:
+def _parsed(text: TreeText) -> _Tree:
+    nodes = parse_newick(text.statement, text.start)
+    if text.taxa is None:
+        return _Tree(text, nodes, nodes.labels)
+    return _Tree(text, nodes, resolve(nodes.labels, text.translation or {}, text.taxa))
+
+
+def _select(trees: Generator[TreeText, None, None], index: int | None) -> _Tree:
+    with closing(trees):
         for position, text in enumerate(trees):
             if position == (index or 0):
-                tree = text.parse()
+                tree = _parsed(text)
                 if index is None and next(trees, None) is not None:
-                    warnings.warn(
+                    warn(
                         "there are several trees, and the first is taken; choose one with "
-                        "read_tree(..., index=), or use read_trees",
-                        stacklevel=3,
+                        "read_tree(..., index=), or use read_trees"
                     )
                 return tree
     raise ValueError(f"index {index} is out of range: there are {position + 1} trees")
 
 
-def _covariance(tree: ParsedTree, order: list[str] | None, default: float | None) -> Labelled:
+def _spelt_as(rows: list[str], labels: list[str], any_case: bool) -> list[str]:
+    """Both formats let one tip be a_b in one tree and 'a b' in the next."""
+    key = spelling if any_case else lambda label: label.replace("_", " ")
+    known = set(rows)
+    absent = {key(row): row for row in known.difference(labels)}
+    return [label if label in known else absent.get(key(label), label) for label in labels]
+
+
+def _covariance(
+    tree: _Tree, order: list[str] | None, default: float | None, with_node_labels: bool
+) -> Labelled:
     require_unique(tree.labels, "the tree has a duplicate tip label")
-    depths = _depths(tree.parents, _filled_lengths(tree.lengths, default))
-    n, n_nodes = len(tree.tips), len(tree.parents)
-    rows = np.arange(n) if order is None else find_rows(tree.labels, order)
+    parents, lengths, tips, written, inner_labels = tree.nodes
+    depths = _depths(parents, _filled_lengths(lengths, default))
+    n, n_nodes = len(tips), len(parents)
+    rows = np.arange(n) if order is None else find_rows(tree.labels, order, written)
     is_tip = np.zeros(n_nodes, bool)
-    is_tip[tree.tips] = True
-    tips = tree.tips[rows] if len(rows) == n else tree.tips
-    nodes = np.concatenate([tips, np.flatnonzero(~is_tip)])
+    is_tip[tips] = True
+    nodes = np.concatenate([tips[rows] if len(rows) == n else tips, np.flatnonzero(~is_tip)])
     number = np.full(n_nodes + 1, -1)
     number[nodes] = np.arange(n_nodes)
-    A = Ultrametric(Tree.from_parents(number[tree.parents[nodes]]), depths[nodes])
-    return A if len(rows) == n else A.submatrix(rows), list(order or tree.labels)
+    parents = number[parents[nodes]]
+    if len(rows) < n:
+        parents, origins = induced(on_host(Tree.from_parents(parents), "order"), rows)
+        nodes = nodes[origins]
+
+    A, labels = Ultrametric(Tree.from_parents(parents), depths[nodes]), list(order or tree.labels)
+    warn_of_lossy_cast(parents, len(rows), depths[nodes], A.dtype)
+    if not with_node_labels:
+        return A, labels
+    spans = (inner_labels.get(node, (0, 0)) for node in nodes[len(rows) :].tolist())
+    return A, labels, labels + [word(tree.text.statement, *span) for span in spans]
 
 
 def _filled_lengths(lengths: np.ndarray, default: float | None) -> np.ndarray:
@@ -151,10 +204,9 @@ def _filled_lengths(lengths: np.ndarray, default: float | None) -> np.ndarray:
     elif np.isnan(lengths).all() or (missing.size and missing.all()):
         raise ValueError("the tree has no branch lengths; pass default_length=1 for unit branches")
     elif missing.any():
-        warnings.warn(
+        warn(
             f"{missing.sum()} of {missing.size} branch lengths are missing and count as zero; "
-            "pass default_length to choose their value",
-            stacklevel=4,
+            "pass default_length to choose their value"
         )
     return np.append(0, np.where(missing, default or 0, lengths[1:]))
 

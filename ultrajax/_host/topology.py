@@ -66,9 +66,13 @@ def child_counts(parents: np.ndarray) -> np.ndarray:
 
 def drop_nodes(parents: np.ndarray, keep: np.ndarray) -> np.ndarray:
     """The parents among the kept nodes, renumbered in order. The result must have one root."""
-    nearest = np.where(keep, np.arange(len(parents)), parents)
-    nearest = np.append(nearest, -1)
+    renumbered = np.append(np.cumsum(keep) - 1, -1)
+    return renumbered[nearest_kept(parents, keep)[parents[keep]]]
+
+
+def nearest_kept(parents: np.ndarray, keep: np.ndarray) -> np.ndarray:
+    """For each node the first kept one at or above it, or -1. One more -1 ends the array."""
+    nearest = np.append(np.where(keep, np.arange(len(parents)), parents), -1)
     while not np.array_equal(further := nearest[nearest], nearest):
         nearest = further
-    renumbered = np.append(np.cumsum(keep) - 1, -1)
-    return renumbered[nearest[parents[keep]]]
+    return nearest

@@ -25,9 +25,9 @@ class Walk(NamedTuple):
 def walk_tree(parents: np.ndarray, n_leaves: int) -> Walk:
     """Walk the tree of `checked_parents`. Raises on a cycle."""
     # In any pre-order a subtree is a range, which gives its smallest leaf.
-    nodes, size = _any_preorder(parents, n_leaves)
+    nodes, size = any_preorder(parents, n_leaves)
     parent = np.append(inverse_permutation(nodes), np.int32(-1))[parents[nodes]]
-    by_family = np.argsort(parent.astype(int) * n_leaves + _range_minima(nodes, size))
+    by_family = np.argsort(parent.astype(int) * n_leaves + range_minima(nodes, size))
 
     # A node comes one place after its parent, plus the sizes of its earlier siblings.
     family, sizes = parent[by_family], size[by_family]
@@ -51,7 +51,7 @@ def inverse_permutation(order: np.ndarray) -> np.ndarray:
     return position
 
 
-def _any_preorder(parents: np.ndarray, n_leaves: int) -> tuple[np.ndarray, np.ndarray]:
+def any_preorder(parents: np.ndarray, n_leaves: int) -> tuple[np.ndarray, np.ndarray]:
     """The nodes in some pre-order, and the sizes of their subtrees, from an Euler tour.
 
     The tour enters node u at event u. It leaves an inner node at event u + n_inner, and
@@ -113,7 +113,7 @@ def _follow(following: np.ndarray, head: int) -> np.ndarray:
     return cycle[:total]
 
 
-def _range_minima(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def range_minima(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """The least of `values[k : k + sizes[k]]` for each k, from windows of doubling width."""
     minima, window, width = values.copy(), values, 1
     ranges = np.flatnonzero(sizes > 1)

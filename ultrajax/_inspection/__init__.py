@@ -1,1 +1,1 @@
-"""Host code that says what an operator is: its class, its linkage, its picture."""
+"""Host code that says what an operator is: its class and its picture."""

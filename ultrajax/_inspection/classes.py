@@ -4,11 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from ultrajax._core.arrays import finite_reals, on_host
 from ultrajax._builders.dense import as_matrix, checked_atol, exact_enough
+from ultrajax._core.arrays import finite_reals, on_host
+from ultrajax._core.operator import Ultrametric, checked
 from ultrajax._host.matrix import rounding_noise
 from ultrajax._host.topology import child_counts, fold_from_root
-from ultrajax._core.operator import Ultrametric, checked
+
+_KINDS = ("similarities", "distances", "tree")
+_DEPTH_ROUNDING = 1e-6
 
 
 def classify(M: Any, *, atol: float | None = None) -> str | None:
@@ -26,9 +29,7 @@ def classify(M: Any, *, atol: float | None = None) -> str | None:
     >>> uj.classify([[2, 1], [1, 1]])
     'ultrametric'
     """
-    atol = checked_atol(atol)
-    summary = _of_operator(M, atol) if isinstance(M, Ultrametric) else _of_dense(M, atol)
-    if summary is None:
+    if (summary := _summary(M, atol, sign=1)) is None:
         return None
     diagonal, row_maxima, least, tolerance = summary
     if min(least, diagonal.min()) < -tolerance:
@@ -41,21 +42,47 @@ def classify(M: Any, *, atol: float | None = None) -> str | None:
     return "ultrametric" if (excess >= -tolerance).all() else "essentially"
 
 
-def is_ultrametric(M: Any, *, atol: float | None = None) -> bool:
-    """Whether `classify(M, atol=atol)` finds a class, `"essentially"` included.
+def is_ultrametric(M: Any, *, atol: float | None = None, kind: str = "similarities") -> bool:
+    """Whether a dense matrix or an operator is ultrametric, in one of the word's three senses.
 
-    >>> uj.is_ultrametric([[0, 1, 2], [1, 0, 3], [2, 3, 0]])
-    False
+    Args:
+        M: the matrix. Distances may be condensed.
+        atol: as in `from_dense`. By default the depths of tips may also differ by 1e-6 of
+            the greatest, since tree files round their lengths.
+        kind: `"similarities"` if `classify` finds a class, as it does for any tree's
+            covariance. `"distances"` for a dendrogram: nonnegative, with a zero diagonal
+            and `M[i, j] <= max(M[i, k], M[k, j])`. `"tree"` for a covariance whose tips
+            are all at one depth, as in a dated phylogeny.
+
+    >>> V, _ = uj.from_newick("((a:1,b:9):1,c:3);")
+    >>> uj.is_ultrametric(V), uj.is_ultrametric(V, kind="tree")
+    (True, False)
     """
-    return classify(M, atol=atol) is not None
+    if kind not in _KINDS:
+        raise ValueError(f"kind must be one of {_KINDS}, got {kind!r}")
+    if kind == "similarities":
+        return classify(M, atol=atol) is not None
+    if (summary := _summary(M, atol, sign=-1 if kind == "distances" else 1)) is None:
+        return False
+    diagonal, row_maxima, least, tolerance = summary
+    if kind == "distances":
+        return bool(np.abs(diagonal).max() <= tolerance and row_maxima.max() <= tolerance)
+    spread = _DEPTH_ROUNDING * diagonal.max() if atol is None else 0
+    valid = min(least, (diagonal - row_maxima).min()) >= -tolerance
+    return bool(valid and np.ptp(diagonal) <= max(tolerance, spread))
 
 
 # The diagonal, each row's largest other entry, the least such entry, and the tolerance.
 _Summary = tuple[np.ndarray, np.ndarray, float, float]
 
 
-def _of_dense(M: Any, atol: float | None) -> _Summary | None:
-    matrix = as_matrix(M, sign=1)
+def _summary(M: Any, atol: float | None, sign: int) -> _Summary | None:
+    """Of `sign * M`, or `None` if that breaks the inequality of similarities."""
+    return (_of_operator if isinstance(M, Ultrametric) else _of_dense)(M, checked_atol(atol), sign)
+
+
+def _of_dense(M: Any, atol: float | None, sign: int) -> _Summary | None:
+    matrix = as_matrix(M, sign)
     fit, close = exact_enough(matrix, atol)
     if not close:
         return None
@@ -68,13 +95,13 @@ def _of_dense(M: Any, atol: float | None) -> _Summary | None:
     return matrix.at(rows, rows), row_maxima, least, tolerance
 
 
-def _of_operator(A: Ultrametric, atol: float | None) -> _Summary | None:
+def _of_operator(A: Ultrametric, atol: float | None, sign: int) -> _Summary | None:
     parents, f = on_host((checked(A).tree.parents, A.f), "classify")
-    n, f = A.shape[0], finite_reals(f, "f").astype(float)
+    n, f = A.shape[0], sign * finite_reals(f, "f", or_infinite=sign < 0).astype(float)
     # The value of a one-child node appears nowhere in the matrix.
     branching = child_counts(parents) > 1
     highest = fold_from_root(np.maximum, parents, np.where(branching, f, -np.inf))
-    tolerance = rounding_noise(A.dtype, f[branching]) if atol is None else atol
-    if (highest[branching] - f[branching] > tolerance).any():
+    tolerance = rounding_noise(A.dtype, f[branching & np.isfinite(f)]) if atol is None else atol
+    if (highest[branching] > f[branching] + tolerance).any():
         return None
     return f[:n], highest[:n] if n > 1 else np.zeros(1), f[branching].min(initial=0), tolerance

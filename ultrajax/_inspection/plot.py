@@ -8,9 +8,9 @@ import numpy as np
 
 from ultrajax._core.arrays import count, on_host
 from ultrajax._core.extras import needs_extra
+from ultrajax._core.operator import Ultrametric, checked
 from ultrajax._formats.labels import row_labels
 from ultrajax._host.walk import walk_tree
-from ultrajax._core.operator import Ultrametric, checked
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,33 +1,42 @@
 """The zero-mean Gaussian whose covariance is an operator."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from ultrajax._core.arrays import count, promoted, real_operand, require_length, working_dtype
+from ultrajax._core.arrays import (
+    promoted,
+    real_operand,
+    require_length,
+    row_mask,
+    sample_shape,
+    working_dtype,
+)
+from ultrajax._core.factor import eliminate
+from ultrajax._core.operator import Ultrametric, checked
 from ultrajax._device import elimination
 from ultrajax._device.sharding import batch_spec, on_mesh
-from ultrajax._core.factor import eliminate
 from ultrajax._host.levels import Levels
-from ultrajax._core.operator import Ultrametric, checked
 
 
-def normal_logpdf(y: Any, A: Ultrametric) -> Array:
+def normal_logpdf(y: Any, A: Ultrametric, *, where: Any = None) -> Array:
     """`(..., n) -> (...)`: the log-density -(yᵀA⁻¹y + log det A + n log 2π) / 2, in O(n).
 
     It is NaN unless `A` is positive definite; `A.check_positive_definite()` says why.
+    `where` is boolean, `(n,)` or of the shape of `y`. Rows where it is false are ignored,
+    NaN or not, and the density is that of the others.
 
     >>> print(f"{uj.normal_logpdf([1, -1], uj.from_dense([[3, 1], [1, 3]])):.3f}")
     -3.378
     """
     y = real_operand(y, "y", checked(A).dtype)
     require_length(y, -1, A.shape[0], "y")
-    return _logpdf(A.tree._levels, A.f, y)
+    mask = None if where is None else row_mask(where, y.shape)
+    return _logpdf(A.tree._levels, A.f, y, mask)
 
 
 def sample_normal(key: Array, A: Ultrametric, shape: int | Sequence[int] = ()) -> Array:
@@ -38,20 +47,33 @@ def sample_normal(key: Array, A: Ultrametric, shape: int | Sequence[int] = ()) -
     >>> uj.sample_normal(jax.random.key(0), uj.from_dense([[3, 1], [1, 3]]), (5,)).shape
     (5, 2)
     """
-    sizes = tuple(count(size, "shape", 0) for size in np.ravel(np.asarray(shape, object)))
-    return _sample(sizes, key, checked(A).tree._levels, A.f)
+    return _sample(sample_shape(shape), key, checked(A).tree._levels, A.f)
+
+
+def for_each_mask(function: Callable[..., Any], where: Array | None, *columns: Array) -> Any:
+    """`function(observed, *columns)`, for an `(n,)` mask and `(rows, ...)` columns.
+
+    A `(..., n)` `where` is mapped over, together with the last axes of the columns.
+    """
+    if where is None or where.ndim == 1:
+        return function(where, *columns)
+    for _ in where.shape[:-1]:
+        function = jax.vmap(function, -1, -1)
+    batch = columns[0].shape[1 - where.ndim :]
+    masks = jnp.moveaxis(jnp.broadcast_to(where, (*batch, where.shape[-1])), -1, 0)
+    return function(masks, *columns)
 
 
 @jax.jit
-def _logpdf(levels: Levels, f: Array, y: Array) -> Array:
+def _logpdf(levels: Levels, f: Array, y: Array, where: Array | None) -> Array:
     dtype = promoted(f, y)
     working = working_dtype(dtype)
     columns = jnp.moveaxis(y, -1, 0).astype(working)
 
-    def density(levels: Levels, f: Array, y: Array) -> Array:
-        return elimination.normal_logpdf(levels, f, eliminate(levels, f), y).astype(dtype)
+    def densities(levels: Levels, f: Array, where: Array | None, y: Array) -> Array:
+        return for_each_mask(partial(elimination.normal_logpdf, levels, f), where, y).astype(dtype)
 
-    return on_mesh(density, levels, f.astype(working), columns, out=batch_spec(columns))
+    return on_mesh(densities, levels, f.astype(working), where, columns, out=batch_spec(columns))
 
 
 @partial(jax.jit, static_argnums=0)

@@ -1,6 +1,5 @@
 """The paper's Jacobi iteration."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,11 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ultrajax._core import arrays
+from ultrajax._core.operator import Ultrametric, checked
+from ultrajax._device.guards import nan_slope_unless, nan_unless
 from ultrajax._device.indexing import align
 from ultrajax._device.sharding import REPLICATED, on_mesh, unsplit_along
-from ultrajax._core.operator import Ultrametric, checked
+from ultrajax._host.pytrees import pytree
 
 
+@pytree
 class JacobiResult(NamedTuple):
     """What `jacobi` returns.
 
@@ -35,7 +37,8 @@ def jacobi(
     """Solve A x = b by the iteration x ← x + D⁻¹(b - A x), with D the diagonal of A.
 
     It converges if A is strictly diagonally dominant. `A.solve(b)` needs no such
-    condition. Derivatives are those of the exact solution, found by iterating again.
+    condition. Derivatives are those of the exact solution, found by iterating again,
+    and NaN unless every run converges.
 
     Args:
         A: the operator.
@@ -72,19 +75,33 @@ def _solve(
     working = arrays.working_dtype(dtype)
     A, b = A.with_f(A.f.astype(working)), b.astype(working)
     bound = jnp.asarray(jnp.finfo(working).eps ** 0.75 if tol is None else tol, working)
-    iterate = partial(_iterate, A, bound, jnp.asarray(maxiter, int))
+    start = jnp.zeros_like(b) if x0 is None else x0.astype(working)
+    limits = lax.stop_gradient((bound, jnp.asarray(maxiter, int)))
+    x, (iterations, residual) = _iterate(*lax.stop_gradient((A, *limits, b, start)))
+    converged = residual <= bound
+    x = nan_slope_unless(converged, _as_solution(A, limits, b, x))
+    return x.astype(dtype), iterations, residual, converged
 
-    def solve(_: object, b: Array) -> tuple[Array, tuple[Array, Array]]:
-        return iterate(b, jnp.zeros_like(b) if x0 is None else x0.astype(working))
 
-    def solve_for_gradient(_: object, b: Array) -> tuple[Array, tuple[Array, Array]]:
+@jax.custom_jvp
+def _as_solution(A: Ultrametric, limits: tuple[Array, Array], b: Array, x: Array) -> Array:
+    """`x`, with the derivatives of A⁻¹ b."""
+    return x
+
+
+@_as_solution.defjvp
+def _as_solution_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """dx = A⁻¹ (db - dA x)."""
+    (A, (tol, maxiter), *_), (dA, _, db, _) = primals, tangents
+
+    def solve(_: object, b: Array) -> Array:
         # Nobody sees this run's report, so its failure has to show in the result.
-        x, report = iterate(b, jnp.zeros_like(b))
-        return jnp.where(report[1] <= bound, x, jnp.nan), report
+        x, (_, residual) = _iterate(A, tol, maxiter, b, jnp.zeros_like(b))
+        return x * nan_unless(residual <= tol, x.dtype)
 
-    x, report = lax.custom_linear_solve(A.matvec, b, solve, solve_for_gradient, True, has_aux=True)
-    iterations, residual = lax.stop_gradient(report)
-    return x.astype(dtype), iterations, residual, residual <= bound
+    x = _as_solution(*primals)
+    change = db - A.with_f(dA.f).matvec(x)
+    return x, lax.custom_linear_solve(A.matvec, change, solve, symmetric=True)
 
 
 def _iterate(
@@ -100,7 +117,9 @@ def _iterate(
     def measured(iterations: Array, x: Array) -> tuple[Array, Array, Array, Array]:
         residual = b - A.matvec(x)
         ratios = jnp.sum(jnp.square(residual / unit), axis=0) / b_squared
-        return iterations, x, residual, jnp.sqrt(jnp.max(ratios, initial=0))
+        # On a CPU, a large maximum can drop a NaN.
+        worst = jnp.max(jnp.where(jnp.isnan(ratios), jnp.inf, ratios), initial=0)
+        return iterations, x, residual, jnp.sqrt(worst)
 
     start = measured(jnp.zeros_like(maxiter), x)
     iterations, x, _, size = lax.while_loop(

@@ -16,7 +16,7 @@ from jax import Array
 
 from ultrajax._core.extras import needs_extra
 from ultrajax._core.factor import Factor
-from ultrajax._core.operator import Ultrametric, checked
+from ultrajax._core.operator import MAX_DENSE_SIZE, Ultrametric, checked
 
 with needs_extra("lineax", "lineax"):
     import equinox as eqx
@@ -33,6 +33,11 @@ class _Operator(lx.AbstractLinearOperator):
         return self.A.matvec(vector)
 
     def as_matrix(self) -> Array:
+        if (n := self.A.shape[0]) > MAX_DENSE_SIZE:
+            raise ValueError(
+                f"Lineax asked for the dense {n} x {n} matrix, as its default solver does. Pass "
+                "solver=TreeSolver() from ultrajax.interop.lineax, or an iterative solver"
+            )
         return self.A.to_dense()
 
     def transpose(self) -> "_Operator":
@@ -57,10 +62,18 @@ def as_operator(A: Ultrametric, tags: Any = lx.positive_semidefinite_tag) -> _Op
 
 
 class TreeSolver(lx.AbstractLinearSolver[Factor]):
-    """The direct O(n) solver, for the result of `as_operator` and its scalar multiples."""
+    """The direct O(n) solver, for the result of `as_operator`.
+
+    That may be scaled, and added to diagonal operators, multiples of the identity, and
+    operators on the same tree. `assume_a` is as in `Ultrametric.solve`.
+    """
+
+    assume_a: str = eqx.field(default="gen", static=True)
 
     def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> Factor:
-        return _unwrapped(operator).factor()
+        if not isinstance(A := _unwrapped(operator), Ultrametric):
+            raise TypeError("TreeSolver needs the result of as_operator(A), got a diagonal alone")
+        return A.factor(assume_a=self.assume_a)
 
     def compute(
         self, state: Factor, vector: Array, options: dict[str, Any]
@@ -78,7 +91,8 @@ class TreeSolver(lx.AbstractLinearSolver[Factor]):
         return True
 
 
-def _unwrapped(operator: lx.AbstractLinearOperator) -> Ultrametric:
+def _unwrapped(operator: lx.AbstractLinearOperator) -> Any:
+    """An `Ultrametric`, or the `(n,)` diagonal of a diagonal operator."""
     match operator:
         case _Operator():
             return operator.A
@@ -90,6 +104,14 @@ def _unwrapped(operator: lx.AbstractLinearOperator) -> Ultrametric:
             return _unwrapped(operator.operator) * operator.scalar
         case lx.DivLinearOperator():
             return _unwrapped(operator.operator) / operator.scalar
+        case lx.AddLinearOperator():
+            one, other = _unwrapped(operator.operator1), _unwrapped(operator.operator2)
+            if isinstance(one, Ultrametric) == isinstance(other, Ultrametric):
+                return one + other
+            A, diagonal = (one, other) if isinstance(one, Ultrametric) else (other, one)
+            return A.add_diagonal(diagonal)
+    if lx.is_diagonal(operator):
+        return lx.diagonal(operator)
     raise TypeError(f"TreeSolver needs the result of as_operator(A), got {type(operator).__name__}")
 
 

@@ -11,8 +11,17 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ultrajax._device.indexing import SUM, Fold, Level, State, add_at, align, gather
-from ultrajax._device.indexing import gather_or_zero, scaled
+from ultrajax._device.indexing import (
+    SUM,
+    Fold,
+    Level,
+    State,
+    add_at,
+    align,
+    gather,
+    gather_or_zero,
+    scaled,
+)
 from ultrajax._device.runs import running_totals
 from ultrajax._host.levels import NONE, Span, rounds
 

@@ -23,6 +23,7 @@ from ultrajax._host.levels import Span, rounds
 Linear = Callable[[Array], Array]
 
 import os
+
 _SLICES = int(os.environ.get("SL", 8))
 # Up to this many slots, a second loop saves less than it costs to compile.
 _ONE_LOOP = 2048

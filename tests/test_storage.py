@@ -1,0 +1,135 @@
+"""Pickles, copies and checkpoints. The fixtures were written by commit 7776a2d."""
+
+import copy
+import pickle
+import pickletools
+from pathlib import Path
+
+import chex
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import orbax.checkpoint as ocp
+import pytest
+import reference as ref
+from reference import assert_close
+
+import ultrajax as uj
+from ultrajax import checkpoints
+
+FIXTURES = Path(__file__).parent / "fixtures"
+PARENTS, F = [7, 5, 6, 5, 7, 7, 8, 8, -1], np.arange(9.0, 0, -1)
+M = F[ref.ancestor_table(PARENTS)]
+
+
+def round_trip(value):
+    return pickle.loads(pickle.dumps(value))
+
+
+def test_a_pickle_holds_a_version_parents_and_f():
+    A = ref.covariance("mixed")
+    version, parents, f = A.__reduce__()[1]
+    assert version == 1 and type(parents) is type(f) is np.ndarray
+    words = {arg for _, arg, _ in pickletools.genops(pickle.dumps(A)) if isinstance(arg, str)}
+    assert not any(word.startswith("jax") for word in words)
+
+    stack = jax.tree.map(lambda array: jnp.stack([array, array]), A)
+    for value in A, A.tree, A.factor(), A.factor(assume_a="pos"), stack:
+        chex.assert_trees_all_equal(round_trip(value), value)
+    with pytest.raises(ValueError, match="format 2.*upgrade"):
+        A.__reduce__()[0](2, parents, f)
+
+
+def test_format_1_pickles_still_load():
+    A, tree, factor = pickle.loads((FIXTURES / "format1.pickle").read_bytes())
+    np.testing.assert_array_equal(A.to_dense(), ref.PAPER_MATRIX)
+    assert tree.parents.tolist() == [2, 2, -1]
+    assert_close(factor.solve([4, 4]), [1, 1])
+
+
+def test_filtered_operators_pickle():
+    A = uj.Ultrametric(uj.Tree.from_parents(PARENTS), F)
+    halves = [*eqx.partition(A, eqx.is_inexact_array)]
+    halves += eqx.partition(A.factor(), eqx.is_inexact_array)
+    blank = jax.tree.map(jnp.zeros_like, A)
+    stored = pickle.loads((FIXTURES / "format1_filtered.pickle").read_bytes())
+    for *loaded, zeros in round_trip((*halves, blank)), stored:
+        np.testing.assert_array_equal(eqx.combine(*loaded[:2]).to_dense(), M)
+        assert_close(eqx.combine(*loaded[2:]).solve(M[0]), np.eye(5)[0])
+        chex.assert_trees_all_equal(zeros, blank)
+
+
+def test_a_deep_copy_outlives_a_donation():
+    A = uj.Ultrametric(uj.Tree.from_parents(PARENTS), F)
+    kept = copy.deepcopy(A)
+    jax.jit(lambda A: 2 * A, donate_argnums=0)(A)
+    assert A.f.is_deleted()
+    np.testing.assert_array_equal(kept.to_dense(), M)
+
+
+def template():
+    """Of the saved sizes, but with other trees and values."""
+    A, B = uj.from_fiedler([1, 2, 3, 4], 9), uj.from_fiedler([1, 2, 3], 9)
+    state = optax.adam(0.1).init(eqx.filter(A, eqx.is_inexact_array))
+    return {"A": A, "F": A.factor(), "stack": uj.stack([B, B]), "bias": jnp.ones(3), "adam": state}
+
+
+def with_equinox(like):
+    return eqx.tree_deserialise_leaves(FIXTURES / "layout1.eqx", like)
+
+
+def with_orbax(like):
+    with ocp.StandardCheckpointer() as checkpointer:
+        return checkpointer.restore(FIXTURES.absolute() / "layout1_orbax", like)
+
+
+@pytest.mark.parametrize("restore", [with_equinox, with_orbax])
+def test_a_checkpoint_of_the_first_layout_is_refused_and_then_upgraded(restore):
+    with pytest.raises((RuntimeError, ValueError), match="shape|structure"):
+        restore(template())
+    state = checkpoints.upgrade(restore(checkpoints.old_layout(template())))
+    chex.assert_trees_all_equal_shapes_and_dtypes(state, template())
+    np.testing.assert_array_equal(state["A"].to_dense(), M)
+    assert_close(state["F"].solve(M[0]), np.eye(5)[0])
+    assert state["bias"].tolist() == [0, 1, 2]
+    first_rows = jax.vmap(lambda A: A @ jnp.eye(4)[0])(state["stack"])
+    assert first_rows.tolist() == [[5, 2, 1, 1], [6, 1, 1, 1]]
+
+
+@pytest.mark.parametrize("n, n_slots", [(1, 1), (2, 2), (100, 193), (3000, 3582), (40000, 45650)])
+def test_the_first_layouts_sizes(n, n_slots):
+    """As commit 7776a2d has them."""
+    old = checkpoints.old_layout(uj.from_fiedler(np.arange(n - 1)).tree)
+    assert jax.tree.leaves(old)[1].shape == (n_slots,)
+
+
+def test_no_index_array_has_a_path_of_the_first_layout():
+    tree = uj.Tree.from_parents(PARENTS)
+    old, new = (
+        {jax.tree_util.keystr(path, simple=True) for path, _ in jax.tree.leaves_with_path(layout)}
+        for layout in (checkpoints.old_layout(tree), tree)
+    )
+    assert len(old) == 12 and not old & new
+
+
+def test_new_checkpoints_round_trip(tmp_path):
+    saved = template() | {"A": uj.Ultrametric(uj.Tree.from_parents(PARENTS), F)}
+    eqx.tree_serialise_leaves(tmp_path / "state.eqx", saved)
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "state", saved)
+        checkpointer.wait_until_finished()
+        chex.assert_trees_all_equal(checkpointer.restore(tmp_path / "state", template()), saved)
+    loaded = eqx.tree_deserialise_leaves(tmp_path / "state.eqx", template())
+    chex.assert_trees_all_equal(loaded, saved)
+
+
+def test_whitening_colouring_and_draws_keep_their_values():
+    A, x = uj.Ultrametric(uj.Tree.from_parents(PARENTS), F), np.arange(5.0)
+    assert_close(A.factor().whiten(x), [0.215229, -1.096123, -0.662266, -0.816497, 1.502281])
+    assert_close(A.factor().color(x), [8.909479, 13.528539, 6.519572, 6.18007, 3.596337])
+    assert_close(
+        uj.sample_normal(jax.random.key(0), A, 2)[1],
+        [-0.126763, -0.376741, -5.769508, -1.587716, 1.262313],
+    )

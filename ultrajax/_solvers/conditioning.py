@@ -1,0 +1,102 @@
+"""Predictions at every node, from data at some of the leaves."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ultrajax._core import arrays
+from ultrajax._core.operator import Ultrametric, checked
+from ultrajax._core.pickles import Immutable
+from ultrajax._device import conditioning
+from ultrajax._device.indexing import opaque
+from ultrajax._device.sharding import on_mesh, unsplit_along
+from ultrajax._host.pytrees import pytree
+from ultrajax._solvers.gaussian import for_each_mask
+
+
+@pytree
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior(Immutable):
+    """What `condition` returns: the Gaussian distribution of the values at all nodes.
+
+    Attributes:
+        mean, variance: `(..., n_nodes)`, with the leaves first. Neither includes the noise.
+    """
+
+    mean: Array
+    variance: Array
+    _prior: Ultrametric
+    _where: Array
+    _noise: Array
+
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
+        """Joint draws of `shape + (..., n_nodes)`, in O(n) each."""
+        checked(self._prior)
+        return _sample(arrays.sample_shape(shape), key, self)
+
+    def __repr__(self) -> str:
+        return f"Posterior(shape={getattr(self.mean, 'shape', '...')})"
+
+
+def condition(A: Ultrametric, y: Any, *, where: Any = None, noise: Any = 0) -> Posterior:
+    """The exact posterior of z at every node, given `y[i] = z[i] + noise`, in O(n).
+
+    z is a Brownian motion with mean zero: `Cov(z[u], z[v])` is `f` at the lowest common
+    ancestor. The result is NaN if a branch length or the noise is negative, or if rows
+    that must be equal are not.
+
+    Args:
+        A: the covariance of the leaves.
+        y: `(..., n)`, the data.
+        where: boolean, `(n,)` or of the shape of `y`. Rows where it is false are ignored,
+            NaN or not.
+        noise: the variance of the observations, a scalar or `(n,)`.
+
+    >>> A = uj.from_dense([[4, 2], [2, 4]])
+    >>> posterior = uj.condition(A, [6, np.nan], where=[True, False])
+    >>> print(posterior.mean, posterior.variance)
+    [6. 3. 3.] [0. 3. 1.]
+    """
+    y, n = arrays.real_operand(y, "y", checked(A).dtype), A.shape[0]
+    arrays.require_length(y, -1, n, "y")
+    mask = np.ones(n, bool) if where is None else arrays.row_mask(where, y.shape)
+    noise = arrays.real_operand(noise, "noise", A.dtype)
+    if noise.shape not in ((), (n,)):
+        raise ValueError(f"noise must be a scalar or have shape ({n},), got {noise.shape}")
+    mean, variance, mask, noise = _moments(A, y, mask, noise)
+    return Posterior(mean, variance, A, mask, noise)
+
+
+@jax.jit
+def _moments(A: Ultrametric, y: Array, where: Array, noise: Array) -> tuple[Array, ...]:
+    dtype = arrays.promoted(A.f, y)
+    columns = jnp.moveaxis(y, -1, 0).astype(arrays.working_dtype(dtype))
+    noise = noise.astype(columns.dtype)
+    run, spec = partial(_apply, conditioning.moments), unsplit_along(columns, 0)
+    results = on_mesh(run, A, where, noise, columns, out=(spec, spec))
+    return *(jnp.moveaxis(result, 0, -1).astype(dtype) for result in results), where, noise
+
+
+@partial(jax.jit, static_argnums=0)
+def _sample(shape: tuple[int, ...], key: Array, posterior: Posterior) -> Array:
+    A, mean, noise = posterior._prior, posterior.mean, posterior._noise
+    rows = A.tree.n_nodes + A.shape[0]
+    white = jax.random.normal(key, (rows, *shape, *mean.shape[:-1]), noise.dtype)
+    run = partial(_apply, conditioning.deviations)
+    deviations = jnp.moveaxis(on_mesh(run, A, posterior._where, noise, white), 0, -1)
+    return jnp.expand_dims(mean, range(len(shape))) + deviations.astype(mean.dtype)
+
+
+def _apply(function: Any, A: Ultrametric, where: Array, noise: Array, columns: Array) -> Any:
+    tree, f, noise = opaque(A.tree), A.f.astype(noise.dtype), jnp.broadcast_to(noise, A.shape[0])
+
+    def with_mask(observed: Array, columns: Array) -> Any:
+        return function(conditioning.Model(tree._levels, tree._nodes, f, observed, noise), columns)
+
+    return for_each_mask(with_mask, where, columns)

@@ -1,0 +1,104 @@
+"""Open a checkpoint that holds index arrays of the first layout, from commit 7776a2d.
+
+Restore into `old_layout(template)`, and pass the result to `upgrade`. Only `parents`
+and `f` are taken from it.
+"""
+
+from collections import namedtuple
+from dataclasses import make_dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ultrajax._core.factor import Factor, _restore_factor
+from ultrajax._core.pickles import stored
+from ultrajax._core.tree import Tree, from_stored
+
+__all__ = ["old_layout", "upgrade"]
+
+
+def old_layout(template: Any) -> Any:
+    """The pytree `template`, with each tree and factor in the shape that was saved."""
+
+    def convert(node: Any) -> Any:
+        if isinstance(node, Tree):
+            return _old_tree(node)
+        return _old_factor(node) if isinstance(node, Factor) else node
+
+    return jax.tree.map(convert, template, is_leaf=lambda node: isinstance(node, Tree | Factor))
+
+
+def upgrade(restored: Any) -> Any:
+    """What was restored into `old_layout`, with each tree and factor built anew."""
+
+    def convert(node: Any) -> Any:
+        if isinstance(node, _Factor):
+            return _restore_factor(convert(node._tree), stored(node._f))
+        if isinstance(node, _Tree):
+            n_leaves = np.shape(node._ordering.rank)[-1:]
+            return from_stored(stored(node._nodes.parent), *n_leaves)
+        return node
+
+    return jax.tree.map(convert, restored, is_leaf=lambda node: isinstance(node, _Tree | _Factor))
+
+
+# A checkpoint knows these by the names of their fields, or by their order.
+def _record(name: str, fields: str) -> Any:
+    return jax.tree_util.register_dataclass(make_dataclass(name, fields.split(), eq=False))
+
+
+_Levels = _record("Levels", "leaf_parent fork_parent ancestor child node pairs")
+_Nodes = _record("Nodes", "parent point preorder")
+_Ordering = _record("Ordering", "leaves rank minima")
+_Tree = _record("Tree", "_levels _nodes _ordering")
+_Factor = _record("Factor", "_tree _f _elimination")
+_Elimination = namedtuple("_Elimination", "first second weights one_signed drift")
+_Multipliers = namedtuple("_Multipliers", "edge ancestor child")
+
+
+def _old_tree(tree: Tree) -> Any:
+    n, n_nodes = (tree.n_leaves, tree.n_nodes) if np.ndim(tree.parents) else (1, 1)
+    leaves, slots, nodes, pairs, minima = (
+        _zeros(tree.parents, *shape) for shape in ([n], [_n_slots(n)], [n_nodes], [2, n], [2 * n])
+    )
+    levels = _Levels(leaves, slots, slots, slots, slots, pairs)
+    return _Tree(levels, _Nodes(nodes, nodes, nodes), _Ordering(leaves, leaves, minima))
+
+
+def _old_factor(factor: Factor) -> Any:
+    now = factor._elimination
+    n = np.shape(now.pivots)[-1] // 2 if np.ndim(now.pivots) else 1
+    leaves, slots, points, drift = (
+        _zeros(now.pivots, *shape) for shape in ([n], [_n_slots(n)], [n + _n_slots(n)], [])
+    )
+    weights = _Multipliers(points, slots, slots)
+    elimination = _Elimination(leaves, leaves, weights, now.one_signed, drift)
+    return _Factor(_old_tree(factor._tree), factor._f, elimination)
+
+
+def _zeros(like: Any, *shape: int) -> Any:
+    """`like` with its last axis replaced. What a filter left in its place stays."""
+    if not np.ndim(like):
+        return like
+    zeros = np.zeros((*like.shape[:-1], *shape), like.dtype)
+    return zeros if isinstance(like, np.ndarray) else jnp.asarray(zeros)
+
+
+def _n_slots(n_leaves: int) -> int:
+    """That layout padded its levels to one or two widths, which it chose like this."""
+    allowance = max(n_leaves // 6, min(n_leaves, 1024))
+    n_slots, left = 1, n_leaves - 1
+    while left:
+        for divisor in 2, 4, 8, 16:
+            width, rest, removals = max(left // divisor, 1), left, []
+            while rest:
+                removals.append(min(width, (rest + 1) // 2))
+                rest -= removals[-1]
+            if len(removals) * width - left <= allowance:
+                break
+        else:
+            removals = removals[: removals.count(width)]
+        n_slots, left = n_slots + len(removals) * width, left - sum(removals)
+    return n_slots
