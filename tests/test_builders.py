@@ -27,11 +27,11 @@ def test_linkage_equals_cophenet(method, x64, rng):
 @pytest.mark.parametrize(
     "Z, message",
     [
-        (np.ones((2, 3)), r"\(n - 1, 4\)"),
+        (np.ones((2, 2)), r"\(n - 1, 4\)"),
         ([[0, 3, 1, 2], [1, 2, 2, 3]], r"Z\[0\] merges cluster 3"),
         ([[0, 0.5, 1, 2]], "integers"),
         ([[0, 1, 1, 2], [1, 3, 2, 3]], "cluster 1 twice, in rows 0 and 1"),
-        ([[0, 1, np.inf, 2]], r"Z\[0, 2\] is inf"),
+        ([[0, 1, np.nan, 2]], r"Z\[0, 2\] is nan"),
     ],
 )
 def test_bad_linkages(Z, message):
@@ -49,6 +49,7 @@ def floyd_warshall_minimax(n, edges, weights):
     return best
 
 
+@pytest.mark.filterwarnings("ignore:.*stored with two weights")
 @given(
     st.lists(st.tuples(st.integers(0, 7), st.integers(0, 7), st.integers(-2, 2)), max_size=25),
     st.sampled_from(["minimax", "widest"]),
@@ -62,6 +63,20 @@ def test_graphs_with_zeros_negatives_repeats_loops_and_components(triples, kind)
         A, sources = uj.from_graph(graph, kind=kind, fill=0.5, return_edges=True, n=8)
         np.testing.assert_array_equal(ref.dense(A), expected)
         np.testing.assert_array_equal(np.asarray(A.f)[8:], np.append(weights, 0.5)[sources])
+
+
+@pytest.mark.parametrize("kind", ["minimax", "widest"])
+@pytest.mark.parametrize("weight_type", [bool, np.uint8, np.int64, np.uint64, np.float16, float])
+def test_ties_go_as_in_kruskals_algorithm(kind, weight_type, rng):
+    edges, weights = rng.integers(200, size=(600, 2)), rng.integers(4, size=600).astype(weight_type)
+    component, taken = np.arange(200), []
+    for k in np.argsort(weights, kind="stable")[:: 1 if kind == "minimax" else -1]:
+        one, other = component[edges[k]]
+        if one != other:
+            component[component == one] = other
+            taken.append(k)
+    _, sources = uj.from_graph((edges, weights), kind=kind, fill=9, return_edges=True, n=200)
+    assert sources.tolist() == taken + [-1] * (199 - len(taken))
 
 
 def test_neighbour_graph_with_duplicate_points_is_single_linkage(x64, rng):
@@ -85,7 +100,7 @@ def test_gradient_reaches_the_bottleneck_edge():
     "graph, options, message",
     [
         (([[0, 1], [3, 4]], [1, 1]), {}, "3 connected components.*fill="),
-        (([[0, 1]], [1]), {"fill": np.inf}, "fill must be finite"),
+        (([[0, 1]], [1]), {"fill": np.nan}, "fill is nan"),
         (([[0, 1]], [1]), {"kind": "longest"}, "kind"),
         (([[0, 1]], [np.nan]), {}, r"weights\[0\] is nan"),
         (([[0, -1]], [1]), {}, r"edges\[0\] = \[0, -1\] is out of range"),

@@ -51,6 +51,7 @@ def test_kinds_of_array(tmp_path):
     assert uj.from_dense(jnp.asarray(M, jnp.bfloat16)).dtype == jnp.bfloat16
 
 
+@pytest.mark.filterwarnings("ignore:rows 0 and 1 are so close")
 def test_the_tree_is_built_before_the_cast():
     M = np.ones((3, 3)) + 1e-12 * np.array([[2, 0, 1], [0, 2, 0], [1, 0, 2]])
     A = uj.from_dense(M)

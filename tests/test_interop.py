@@ -1,20 +1,18 @@
 import subprocess
 import sys
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
-import numpyro.distributions as dist
 import pytest
 import reference as ref
 from jax.experimental.sparse.linalg import lobpcg_standard
 from reference import N, assert_close
 from scipy.sparse import linalg as scipy_linalg
 
+import ultrajax as uj
 from ultrajax.interop.lineax import TreeSolver, as_operator
-from ultrajax.interop.numpyro import TreeNormal
 
 pytestmark = pytest.mark.usefixtures("standard_promotion", "x64")
 
@@ -32,6 +30,27 @@ def test_scipy(problem):
     assert_close(wrapped.T @ b, M @ b)
     assert_close(scipy_linalg.cg(A, b, rtol=1e-12)[0], np.linalg.solve(M, b), 1e7)
     assert_close(scipy_linalg.eigsh(A, 3, v0=b)[0], np.linalg.eigvalsh(M)[-3:], 1e4)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["bicg", "bicgstab", "cg", "cgs", "gcrotmk", "gmres", "lgmres", "minres", "qmr", "tfqmr"],
+)
+def test_scipys_krylov_solvers(name, problem):
+    A, M, b = problem
+    x, _ = getattr(scipy_linalg, name)(A, b, rtol=1e-10)
+    np.testing.assert_allclose(x, np.linalg.solve(M, b), atol=1e-6)
+
+
+def test_scipys_other_solvers(problem):
+    A, M, b = problem
+    spectrum = np.linalg.eigvalsh(M)
+    assert_close(scipy_linalg.eigsh(A, 2, sigma=0.0, v0=b)[0], spectrum[:2], 1e8)
+    assert_close(scipy_linalg.svds(A, 2, v0=b)[1], spectrum[-2:], 1e6)
+    for solver in scipy_linalg.lsqr, scipy_linalg.lsmr:
+        x = solver(A.add_diagonal(50), b, atol=1e-12, btol=1e-12)[0]
+        np.testing.assert_allclose(x, np.linalg.solve(M + 50 * np.eye(N), b), atol=1e-6)
+    assert isinstance(A.matvec(b), jax.Array)
 
 
 def test_jax_solvers(problem, rng):
@@ -78,23 +97,19 @@ def test_lineax_operator(problem):
         lx.linear_solve(lx.MatrixLinearOperator(jnp.asarray(M)), b, TreeSolver())
 
 
-def test_tree_normal_broadcasts_like_the_dense_one(problem, rng):
-    A, M, _ = problem
-    loc, key = rng.normal(size=(3, N)), jax.random.key(0)
-    value = loc[:, None, None]
-    ours, theirs = TreeNormal(loc, A), dist.MultivariateNormal(loc, M)
-    for mine, other in (ours, theirs), (ours.expand((2, 3)), theirs.expand((2, 3))):
-        assert jax.eval_shape(partial(mine.sample, sample_shape=(5,)), key).shape == other.shape(
-            (5,)
-        )
-        assert_close(jax.jit(lambda d: d.log_prob(value))(mine), other.log_prob(value), 1e4)
-        assert_close(mine.mean, other.mean)
-        assert_close(mine.variance, other.variance)
-    np.testing.assert_allclose(ours.sample(key, (20_000,)).mean(axis=0), loc, atol=0.15)
-    with pytest.raises(ValueError, match="loc must be"):
-        TreeNormal(np.zeros(N + 1), A)
-    with pytest.raises(ValueError, match="value must have shape"):
-        ours.log_prob(np.zeros(1))
+def test_tree_solver_takes_a_diagonal_and_names_itself(problem):
+    A, M, b = problem
+    operator, diagonal = as_operator(A), lx.DiagonalLinearOperator(jnp.asarray(b**2))
+    identity = lx.IdentityLinearOperator(operator.in_structure())
+    for total, matrix in [
+        (operator + diagonal, M + np.diag(b**2)),
+        (2 * identity + operator / 2, M / 2 + 2 * np.eye(N)),
+        (operator - (identity - diagonal) + operator, 2 * M + np.diag(b**2 - 1)),
+    ]:
+        x = lx.linear_solve(total, b, TreeSolver()).value
+        assert_close(x, np.linalg.solve(matrix, b), 1e6)
+    with pytest.raises(ValueError, match="TreeSolver"):
+        lx.linear_solve(as_operator(uj.from_fiedler(np.arange(20_000))), jnp.ones(20_001))
 
 
 def test_import_is_light_and_a_missing_extra_says_how_to_install_it():

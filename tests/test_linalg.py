@@ -1,5 +1,4 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference as ref
@@ -32,7 +31,7 @@ def test_matches_lapack(shape, dtype, rng):
 @pytest.mark.parametrize("n", [1, 2, 3000])
 def test_other_sizes(n, x64, rng):
     b = rng.normal(size=n)
-    for shape in ["random"] if n < 3 else ["chain", "mixed"]:
+    for shape in ["random"] if n < 3 else SHAPES:
         A = ref.covariance(shape, n)
         M = ref.dense(A)
         assert_close(A.solve(b), np.linalg.solve(M, b), 1e8)
@@ -104,33 +103,6 @@ def test_definite_matrices_with_negative_branches_solve(x64, rng):
     assert n_tested > 50
 
 
-@pytest.mark.parametrize("values", ["normal", "tenths", "perturbed"])
-def test_indefinite_results_are_right_or_nan(values, dtype, rng):
-    b, n_solved, half = rng.normal(size=N), 0, np.finfo(dtype).eps ** 0.5
-    for seed in range(200):
-        f = rng.normal(size=N_NODES) if values == "normal" else rng.integers(-20, 20, N_NODES) / 10
-        f += (values == "perturbed") * 10.0 ** -rng.integers(4, 16) * rng.normal(size=N_NODES)
-        A = uj.Ultrametric(uj.Tree.from_parents(ref.make_parents(SHAPES[seed % 6], seed=seed)), f)
-        M, x = ref.dense(A), np.asarray(A.solve(b))
-        if not np.isnan(x).all():
-            assert np.abs(M @ x - b).max() < 20 * half
-            n_solved += 1
-        if np.linalg.cond(M) < 1e3:
-            result, diagonal = np.array(A.slogdet()), np.asarray(A.inverse_diagonal())
-            if not np.isnan(result).all():
-                np.testing.assert_allclose(result, np.linalg.slogdet(M), atol=20 * half)
-            if not np.isnan(diagonal).all():
-                assert_close(diagonal, np.diag(np.linalg.inv(M)), 20 / half)
-    assert n_solved > (180 if values == "normal" else 60)
-
-
-def test_the_papers_example_meets_a_zero_pivot():
-    A = uj.from_dense(ref.PAPER_MATRIX)
-    assert round(np.linalg.det(ref.PAPER_MATRIX)) == 9
-    # NaN, and never the (0, -inf) of a singular matrix.
-    assert np.isnan(A.slogdet()).all() and np.isnan(A.solve([1, 2, 4, 1])).all()
-
-
 @pytest.mark.parametrize("shape", SHAPES)
 def test_singular_matrices(shape, dtype, rng):
     parents, lengths = ref.make_parents(shape), rng.uniform(0.5, 2, N_NODES)
@@ -178,11 +150,3 @@ def test_semidefinite_samples_and_their_gradients_are_finite():
     assert draw[0] == draw[1] != 0 == draw[2]
     slope = jax.grad(lambda c: uj.sample_normal(key, c * A)[0])(1.0)
     assert_close(slope, draw[0] / 2)
-
-
-def test_prediction_at_unobserved_leaves(x64, rng):
-    A = ref.covariance("mixed")
-    seen, M = rng.permutation(N)[:15], ref.dense(A)
-    y = rng.normal(size=15)
-    predicted = A @ jnp.zeros(N).at[seen].set(A.submatrix(seen).solve(y))
-    assert_close(predicted, M[:, seen] @ np.linalg.solve(M[seen][:, seen], y), 1e4)

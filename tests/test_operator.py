@@ -20,6 +20,7 @@ def test_entries_are_f_at_the_lowest_common_ancestor(parents):
     np.testing.assert_array_equal(A.to_dense(), table)
     np.testing.assert_array_equal(A[rows[:, None], rows], table)
     np.testing.assert_array_equal(A.diagonal(), rows)
+    np.testing.assert_array_equal(A.tree.common_ancestor(rows[:, None], rows), table)
 
 
 @pytest.mark.parametrize("n", [1, 2, 3, 32, 33])
@@ -114,7 +115,7 @@ def test_is_immutable():
     A = uj.Ultrametric(uj.Tree.from_parents([2, 2, -1]), f)
     f[0] = 5
     assert A.f[0] == 1
-    assert copy.deepcopy(A) is A
+    assert copy.copy(A) is A
     for target, name in (A, "f"), (A, "tree"), (A.tree, "parents"):
         with pytest.raises(AttributeError):
             setattr(target, name, None)

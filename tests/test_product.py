@@ -54,13 +54,46 @@ def test_matmul_shapes_follow_numpy(shape, rng):
     assert_close(jnp.asarray(rows) @ A, rows @ M)
 
 
-@pytest.mark.parametrize(("n", "width"), [(1, 32), (N, 16), (N, 32), (N, 48)])
+@pytest.mark.parametrize(("n", "width"), [(1, 32), (N, 16), (N, 21), (N, 32), (N, 150)])
 def test_the_widths_with_their_own_layout(n, width, rng):
     A, x = ref.operator("random", n), rng.normal(size=(n, width)).astype("f")
     assert_close(A @ x, ref.dense(A) @ x)
+    assert_close(x.T @ A, x.T @ ref.dense(A))
     fs = rng.normal(size=(width, len(A.f))).astype("f")
     mapped = jax.vmap(lambda f, column: A.with_f(f) @ column)(fs, x.T)
-    assert_close(mapped, [ref.dense(A.with_f(f)) @ column for f, column in zip(fs, x.T)])
+    table = ref.ancestor_table(A.tree.parents)
+    assert_close(mapped, [f.astype(float)[table] @ column for f, column in zip(fs, x.T)])
+
+
+def test_the_highest_precision_keeps_small_entries_and_their_gradients(rng):
+    @jax.jit
+    def run(A, x, cotangent):
+        y, pull_back = jax.vjp(lambda f, x: A.with_f(f).matvec(x, precision="highest"), A.f, x)
+        return y, *pull_back(cotangent)
+
+    def graded(size):
+        return (rng.normal(size=size) * 10.0 ** rng.integers(-9, 9, size)).astype("f").astype(float)
+
+    for seed in range(30):
+        parents = ref.make_parents(SHAPES[seed % 6], seed=seed)
+        f, x, c, table = graded(N_NODES), graded(N), graded(N), ref.ancestor_table(parents)
+
+        def exact(f, x, c, table=table):
+            in_f = np.bincount(table.ravel(), np.outer(c, x).ravel(), N_NODES)
+            return f[table] @ x, in_f, f[table] @ c
+
+        results = run(uj.Ultrametric(uj.Tree.from_parents(parents), f), x, c)
+        for actual, wanted, size in zip(results, exact(f, x, c), exact(*map(abs, (f, x, c)))):
+            assert (np.abs(np.asarray(actual) - wanted) <= 8 * np.finfo("f").eps * size).all()
+
+
+def test_precision_follows_jax():
+    A, x = uj.Ultrametric(uj.Tree.from_parents([3, 3, 4, 4, -1]), [0, 0, 0, 1, 1e9]), np.eye(3)[0]
+    assert A.matvec(x, precision=jax.lax.Precision.HIGHEST).tolist() == [0, 1, 1e9]
+    with jax.default_matmul_precision("highest"):
+        assert (A @ x).tolist() == (x @ A).tolist() == [0, 1, 1e9]
+    with pytest.raises(ValueError, match="precision must be"):
+        A.matvec(x, precision="best")
 
 
 def test_matvec_acts_on_the_first_axis(rng):

@@ -65,6 +65,22 @@ def test_a_gradient_in_f_needs_only_its_reduction(mode, rng):
     assert_close(result, np.bincount(table.ravel(), in_M.ravel(), len(A.f)))
 
 
+def test_stacked_trees_split_over_devices(rng):
+    operators = [ref.covariance(shape) for shape in ref.BINARY]
+    mesh = jax.make_mesh((4,), ("trees",), devices=jax.devices("cpu"))
+    x = rng.normal(size=N).astype("f")
+
+    def each(A):
+        return A[np.arange(N), 3], A @ x, uj.condition(A, x, noise=1).mean[:N]
+
+    mapped = jax.shard_map(jax.vmap(each), mesh=mesh, in_specs=P("trees"), out_specs=P("trees"))
+    stack = jax.device_put(uj.stack(operators), NamedSharding(mesh, P("trees")))
+    for A, column, product, mean in zip(operators, *map(np.asarray, jax.jit(mapped)(stack))):
+        M = ref.dense(A)
+        assert_close(column, M[:, 3]), assert_close(product, M @ x)
+        assert_close(mean, M @ np.linalg.solve(M + np.eye(N), x), 1e4)
+
+
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -1,10 +1,9 @@
 """Every differentiable method against dense algebra, under each JAX transform."""
 
-import re
+from functools import partial
 
 import chex
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -142,34 +141,32 @@ def test_optax_fits_f(standard_promotion, rng):
     np.testing.assert_allclose(f, A.f, atol=1e-2)
 
 
-def sequential_steps(jaxpr):
-    """Loop iterations, nested ones multiplied. A loop of unknown length fails."""
-    total = 0
-    for equation in jaxpr.eqns:
-        assert equation.primitive.name != "while"
-        if equation.primitive.name == "custom_linear_solve":
-            inner = [equation.params["jaxprs"].solve.jaxpr]
-        else:
-            inner = jax.extend.core.jaxprs_in_params(equation.params)
-        steps = sum(map(sequential_steps, inner))
-        total += equation.params["length"] * (1 + steps) if "length" in equation.params else steps
-    return total
+def test_transposes_in_f_and_of_path_sums(rng):
+    A, x = ref.operator("mixed"), rng.normal(size=N).astype("f")
+    parents, t = np.asarray(A.tree.parents), rng.normal(size=2 * N - 1).astype("f")
+    in_f = np.bincount(ref.ancestor_table(parents).ravel(), np.outer(t[:N], x).ravel(), len(t))
+    for precision in None, "highest":
+        product = partial(lambda p, f: A.with_f(f).matvec(x, precision=p), precision)
+        assert_close(jax.linear_transpose(product, A.f)(t[:N])[0], in_f)
+    ancestry = ref.path_sums(parents, np.eye(len(t)))
+    assert_close(jax.linear_transpose(A.tree.path_sums, t)(t)[0], t @ ancestry)
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_lowers_for_accelerators_in_logarithmically_many_steps(platform):
-    def gradient(A, x):
-        return jax.grad(lambda f, x: jnp.sum((A.with_f(f) @ x) ** 2), (0, 1))(A.f, x)
+def test_export_with_a_symbolic_batch_and_the_operator_as_an_argument(rng):
+    def run(A, X, key):
+        draws = uj.sample_normal(key, A, X.shape[1])
+        return A @ X, jax.vmap(A.matvec)(X.T).T, A.solve(X), A.factor().whiten(draws.T), 2 * A
 
-    def likelihood(A, x):
-        return jax.grad(lambda f: uj.normal_logpdf(x, A.with_f(f)))(A.f)
-
-    A, x = uj.from_fiedler(np.arange(2**16 - 1)), jnp.ones(2**16)
-    for function, passes in (uj.Ultrametric.matvec, 2), (gradient, 4), (likelihood, 9):
-        text = jax.export.export(jax.jit(function), platforms=[platform])(A, x).mlir_module()
-        assert "stablehlo.scatter" in text
-        assert not re.search("callback|custom_call", re.sub("(?m)^#loc.*", "", text))
-        assert 16 < sequential_steps(jax.make_jaxpr(function)(A, x).jaxpr) <= passes * 2 * 16
+    A, key = ref.covariance("random"), jax.random.PRNGKey(0)
+    X = jax.ShapeDtypeStruct((N, *jax.export.symbolic_shape("batch")), np.float32)
+    exported = jax.export.deserialize(jax.export.export(jax.jit(run))(A, X, key).serialize())
+    B, X = ref.covariance("mixed"), rng.normal(size=(N, 11)).astype("f")
+    product, mapped, solved, white, doubled = exported.call(B, X, key)
+    M = ref.dense(B)
+    assert_close(product, M @ X), assert_close(mapped, M @ X)
+    assert_close(solved, np.linalg.solve(M, X), 1e4)
+    assert_close(white, jax.random.normal(key, (N, 11)), 1e4)
+    np.testing.assert_array_equal(ref.dense(doubled), 2 * M)
 
 
 @pytest.mark.skipif(

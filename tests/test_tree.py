@@ -6,7 +6,7 @@ from hypothesis import given
 from reference import N_NODES, SHAPES, N, assert_close
 
 import ultrajax as uj
-from ultrajax._host.levels import NONE
+from ultrajax._host.levels import NONE, rounds
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -53,25 +53,20 @@ def test_numbering_is_kept_and_subtrees_are_contiguous(parents):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_every_size_fills_its_levels_and_no_scatter_has_a_fan_in_over_four(shape):
+def test_every_size_fills_its_rounds_and_no_scatter_has_a_fan_in_over_four(shape):
     for n in [*range(2, 60), 1000, 3000, 5000]:
         levels = uj.Tree.from_parents(ref.make_parents(shape, n, seed=n))._levels
         assert np.count_nonzero(np.asarray(levels.node) != NONE) == n - 1
         assert np.bincount(levels.leaf_parent).max() <= 2
-        ancestors = np.asarray(levels.ancestor)
-        for tier in plan_tiers(n):
-            for start in range(tier.start, tier.stop, tier.width):
-                targets = ancestors[start : start + tier.width]
-                targets = targets[targets != NONE]
-                assert (targets >= start + tier.width).all()
-                assert np.bincount(targets, minlength=1).max() <= 4
+        for start, stop in rounds(n):
+            targets = np.asarray(levels.ancestor)[start:stop]
+            targets = targets[targets != NONE]
+            assert (targets >= stop).all() and np.bincount(targets, minlength=1).max() <= 4
 
 
-@pytest.mark.parametrize("power", range(13, 29))
-def test_work_is_linear_and_levels_are_logarithmic(power):
-    tiers = plan_tiers(2**power)
-    assert tiers[-1].stop <= 1.17 * 2**power
-    assert sum(tier.n_levels for tier in tiers) <= 2 * power
+@pytest.mark.parametrize("power", [1, 13, 28])
+def test_work_is_linear_and_rounds_are_logarithmic(power):
+    assert len(rounds(2**power)) == power and rounds(2**power)[-1].stop == 2**power - 1
 
 
 def test_root_may_be_its_own_parent_and_input_is_copied():

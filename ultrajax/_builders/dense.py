@@ -101,10 +101,10 @@ def _build(matrix: Matrix, check: bool, atol: float | None) -> Ultrametric:
     dtype = float if matrix.values.dtype.kind in "biu" else matrix.values.dtype
     parents = parents_from_gaps(*fit)
     A = Ultrametric(Tree.from_parents(parents), f.astype(dtype))
-    if matrix.sign > 0:
-        warn_of_lossy_cast(parents, matrix.n, f, A.dtype)
-    else:
+    if matrix.sign < 0:
         warn_of_wide_span(fit.gaps, A.dtype)
+    elif not atol:
+        warn_of_lossy_cast(parents, matrix.n, f, A.dtype)
     return A
 
 

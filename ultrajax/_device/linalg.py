@@ -19,6 +19,8 @@ from ultrajax._host.levels import Levels
 # The most that one rounding of one value of f may change a determinant, relatively.
 _LOST_DETERMINANT = 1 / 32
 _BACKWARD_ROUNDINGS = 100
+# The most that refinement may move a pivoted solution, relatively.
+_LOST_SOLUTION = 1 / 16
 
 
 class Path(enum.Enum):
@@ -68,8 +70,10 @@ def _refined(path: Path, levels: Levels, f: Array, factors: Elimination, b: Arra
         return residual, jnp.all(small, axis=0, keepdims=True)
 
     def improve(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x = state[0] + apply_inverse(state[1])
-        return x, *lax.cond(mixed, checked, lambda _: state[1:], x)
+        x = state[0] + (step := apply_inverse(state[1]))
+        residual, sound = lax.cond(mixed, checked, lambda _: state[1:], x)
+        settled = jnp.abs(step) <= _LOST_SOLUTION * jnp.max(jnp.abs(x), axis=0, keepdims=True)
+        return x, residual, sound & (factors.stable | jnp.all(settled, axis=0, keepdims=True))
 
     start = jnp.zeros_like(b), b, jnp.ones_like(b[:1], bool)
     x, _, sound = lax.fori_loop(0, jnp.where(mixed, 2, 1), improve, start)

@@ -1,0 +1,106 @@
+"""The program that is lowered for an accelerator, run on the CPU against dense algebra."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference as ref
+from reference import SHAPES, assert_close
+
+import ultrajax as uj
+
+# Has rounds that go in pairs, and then the dense block.
+MEDIUM = 700
+
+
+def for_gpu(function, *args):
+    unchecked = [jax.export.DisabledSafetyCheck.platform()]
+    export = jax.export.export(jax.jit(function), platforms=["cuda"], disabled_checks=unchecked)
+    return jax.jit(export(*args).call)
+
+
+def products(A, X, C):
+    def rows(f, X):
+        return jax.vmap(A.with_f(f).matvec)(X)
+
+    Y, pull_back = jax.vjp(rows, A.f, X)
+    both = jax.vmap(lambda f: A.with_f(f) @ X[0])(jnp.stack([A.f, 2 * A.f]))
+    return Y, *pull_back(C), A.matvec(X[0], precision="highest"), both
+
+
+@pytest.mark.parametrize("n", [1, 2, MEDIUM])
+def test_products_and_their_derivatives(n, rng):
+    X, C = rng.normal(size=(2, 3, n)).astype("f")
+    run = for_gpu(products, ref.operator("random", n), X, C)
+    for shape in SHAPES:
+        A = ref.operator(shape, n)
+        M, table = ref.dense(A), ref.ancestor_table(A.tree.parents)
+        in_f = np.bincount(table.ravel(), (C.T @ X).ravel(), len(A.f))
+        expected = X @ M, in_f, C @ M, M @ X[0], [M @ X[0], 2 * M @ X[0]]
+        for actual, wanted in zip(run(A, X, C), expected):
+            assert_close(actual, wanted)
+
+
+def test_rounds_that_are_stages_of_their_own(rng):
+    n = 70_000
+    x = rng.normal(size=n).astype("f")
+    run = for_gpu(uj.Ultrametric.matvec, ref.operator("chain", n), x)
+    for shape in "chain", "random", "star":
+        A = ref.operator(shape, n)
+        assert_close(run(A, x), ref.product(np.asarray(A.tree.parents), A.f, x))
+
+
+def test_sums_over_the_callers_nodes(rng):
+    def sums(tree, t):
+        return tree.path_sums(t), uj.from_branch_lengths(tree, t).f, tree.subtree_sums(t[:MEDIUM])
+
+    t = rng.random(2 * MEDIUM - 1).astype("f")
+    run = for_gpu(sums, ref.operator("random", MEDIUM).tree, t)
+    for shape in SHAPES:
+        parents = ref.make_parents(shape, MEDIUM)
+        expected = *[ref.path_sums(parents, t)] * 2, ref.subtree_sums(parents, t[:MEDIUM])
+        for actual, wanted in zip(run(uj.Tree.from_parents(parents), t), expected):
+            assert_close(actual, wanted)
+
+
+def test_solves_densities_and_posteriors(x64, rng):
+    def gaussian(A, y, where):
+        density, slope = jax.value_and_grad(lambda f: uj.normal_logpdf(y, A.with_f(f)))(A.f)
+        posterior = uj.condition(A, y, where=where)
+        moments = posterior.mean[:MEDIUM], posterior.variance[:MEDIUM]
+        return A.solve(y, assume_a="pos"), density, slope, *moments
+
+    y, where = rng.normal(size=MEDIUM), rng.random(MEDIUM) < 0.5
+    run = for_gpu(gaussian, ref.covariance("random", MEDIUM), y, where)
+    for shape in SHAPES:
+        A = ref.covariance(shape, MEDIUM)
+        M, table = ref.dense(A), ref.ancestor_table(A.tree.parents)
+        x = (inverse := np.linalg.inv(M)) @ y
+        density = -(y @ x + np.linalg.slogdet(2 * np.pi * M)[1]) / 2
+        slope = np.bincount(table.ravel(), (np.outer(x, x) - inverse).ravel() / 2, len(A.f))
+        gain = np.linalg.solve(M[where][:, where], M[where]).T
+        expected = x, density, slope, gain @ y[where], np.diag(M - gain @ M[where])
+        for actual, wanted in zip(run(A, y, where), expected):
+            assert_close(actual, wanted, 1e7)
+
+
+def test_a_general_solve(x64):
+    A, b = uj.from_dense(ref.PAPER_MATRIX), np.array([1.0, 2, 4, 1])
+    assert_close(for_gpu(uj.Ultrametric.solve, A, b)(A, b), [1, -1, 0, 2])
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_nothing_loops_branches_or_calls_the_host(platform):
+    def work(A, x):
+        def loss(lengths):
+            B = uj.from_branch_lengths(A.tree, lengths)
+            return uj.normal_logpdf(x, B) + x @ B.solve(B @ x, assume_a="pos")
+
+        return jax.value_and_grad(loss)(A.tree.path_sums(A.f))
+
+    A = ref.covariance("mixed", MEDIUM)
+    text = jax.export.export(jax.jit(work), platforms=[platform])(A, jnp.ones(MEDIUM)).mlir_module()
+    assert "stablehlo.scatter" in text
+    assert not re.search(r"stablehlo\.(while|case|if|custom_call)", text)
