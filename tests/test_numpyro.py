@@ -40,7 +40,8 @@ def test_broadcasts_like_the_dense_one(stacked, rng):
     for shape in ours.batch_shape, (4, 2, 3):
         (draws, *results), other = summary(ours.expand(shape)), theirs.expand(shape)
         assert draws.shape == other.shape((5,))
-        expected = other.log_prob(draws), other.entropy(), other.mean, other.variance
+        entropy = np.broadcast_to(other.entropy(), shape)
+        expected = other.log_prob(draws), entropy, other.mean, other.variance
         for actual, wanted in zip(results, expected):
             assert_close(actual, wanted, 1e4)
     draws = np.asarray(ours.sample(KEY, (20_000,)))[:, 1, -1]

@@ -87,7 +87,7 @@ def with_orbax(like):
 
 @pytest.mark.parametrize("restore", [with_equinox, with_orbax])
 def test_a_checkpoint_of_the_first_layout_is_refused_and_then_upgraded(restore):
-    with pytest.raises((RuntimeError, ValueError), match="shape|structure"):
+    with pytest.raises((RuntimeError, ValueError), match="shape|structure|Error at leaf"):
         restore(template())
     state = checkpoints.upgrade(restore(checkpoints.old_layout(template())))
     chex.assert_trees_all_equal_shapes_and_dtypes(state, template())

@@ -73,7 +73,7 @@ class Factor(Immutable):
         return _apply(elimination.color, self._tree._levels, self._f, self._at_precision_of(z), z)
 
     def _summary(self, function: Callable[..., Any]) -> Any:
-        levels, factors = single(self._tree)._levels, self._elimination
+        levels, factors = single(self._tree)._levels, self._at_precision_of(self._f)
         return _summarise(function, path_of(factors, self._assume_a), levels, self._f, factors)
 
     def _operand(self, x: Any, name: str) -> Any:
@@ -82,8 +82,11 @@ class Factor(Immutable):
         return x
 
     def _at_precision_of(self, x: Any) -> Elimination:
-        held = self._elimination.pivots.dtype
-        if x.dtype == held or (wanted := working_dtype(promoted(self._f, x))) == held:
+        held = self._elimination.pivots
+        if held is not None and held.dtype == x.dtype:
+            return self._elimination
+        wanted = working_dtype(promoted(self._f, x))
+        if held is not None and held.dtype == wanted:
             return self._elimination
         return eliminate(self._tree._levels, self._f.astype(wanted))
 
@@ -151,10 +154,11 @@ def _summarise(
 
 def _restore_factor(tree: Tree, f: Any, assume_a: str = "gen") -> Factor:
     """Pickles refer to this function by name."""
-    if not (isinstance(tree.parents, Array) and hasattr(f, "ndim")):  # Filtered: half is missing.
-        hollow = Elimination(
-            None, None, elimination.Multipliers(None, None, None), None, None, None
-        )  # type: ignore[arg-type]
+    if not (isinstance(tree.parents, Array) and hasattr(f, "ndim")):
+        # A filter took the tree or f. Once both are back, each call factorises anew.
+        missing: Any = None
+        shares = elimination.Multipliers(missing, missing, missing)
+        hollow = Elimination(missing, missing, shares, missing, missing, missing)
         return _factor_class(assume_a)(tree, restored(f), hollow)
     restore: Callable[..., Factor] = partial(factorise, assume_a=assume_a)
     for _ in range(f.ndim - 1):
