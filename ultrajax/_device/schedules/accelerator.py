@@ -26,7 +26,7 @@ from ultrajax._device.runs import running_totals
 from ultrajax._host.levels import NONE, Span, rounds
 
 # Up to this many slots, a round's launches cost more than its memory traffic.
-_SMALL_ROUND = 2**14
+_SMALL_ROUND = 2**17
 _DENSE_BLOCK = 256
 
 Linear = Callable[[Array], Array]
@@ -43,37 +43,37 @@ class Accelerator:
     ) -> State:
         for span in reversed(spans) if reverse else spans:
             state = step(Level(span.start, span.size, jnp.ones(span.size, bool)), state)
+            state = _unfused(state)
         return state
 
     def push(self, link: Array, factor: Array | None, values: Array, fold: Fold) -> Array:
-        *stages, (top, top_rounds) = _stages(len(link))
-        for span, n_rounds in stages:
+        *stages, (top, top_hops) = _stages(len(link))
+        for span, n_hops in stages:
             own = values[span.start : span.stop]
-            hops = list(_hops(link, factor, span, n_rounds))
+            hops = list(_hops(link, factor, span, n_hops))
             targets = jnp.concatenate([target for target, _ in hops])
             values = fold.at(values, targets, jnp.concatenate([scaled(by, own) for _, by in hops]))
 
         # Too many would meet at the root for a scatter, so compare every two slots.
-        own, slots = values[top.start :], jnp.arange(top.start, top.stop, dtype=link.dtype)[:, None]
+        own, slots = values[top.start :], jnp.arange(top.start, top.stop, dtype=link.dtype)[None]
         reaches, gain = slots == slots.T, None if factor is None else jnp.ones((1, 1), own.dtype)
-        for target, by in _hops(link, factor, top, top_rounds):
-            hit = slots == target[None]
+        for target, by in _hops(link, factor, top, top_hops):
+            hit = slots == target[:, None]
             reaches |= hit
             if by is not None and gain is not None:
-                gain = jnp.where(align(hit, by[None]), by[None], align(gain, by[None]))
-        sent = scaled(gain, own[None])
-        totals = fold.along(jnp.where(align(reaches, sent), sent, 0), axis=1)
+                gain = jnp.where(align(hit, by[:, None]), by[:, None], align(gain, by[:, None]))
+        sent = scaled(gain, own[:, None])
+        totals = fold.along(jnp.where(align(reaches, sent), sent, 0), axis=0)
         return jnp.concatenate([values[: top.start], totals])
 
     def pull(self, link: Array, factor: Array | None, values: Array, fold: Fold) -> Array:
         finished = values[:0]
-        for span, n_rounds in reversed(_stages(len(link))):
+        for span, n_hops in reversed(_stages(len(link))):
             own = values[span.start : span.stop]
             known = jnp.concatenate([own, finished])
-            for target, by in _hops(link, factor, span, n_rounds):
+            for target, by in _hops(link, factor, span, n_hops):
                 own = fold.pair(own, scaled(by, gather_or_zero(known, target - span.start)))
-            # Otherwise XLA fuses the stages, and repeats each for every gather from it.
-            finished = lax.optimization_barrier(jnp.concatenate([own, finished]))
+            finished = _unfused(jnp.concatenate([own, finished]))
         return finished
 
     def over_batch(self, linear: Linear, x: Array, axis: int) -> Array:
@@ -90,29 +90,38 @@ class Accelerator:
         return function(values)
 
 
+def _unfused(state: State) -> State:
+    """XLA would fuse the steps and repeat each for every gather from it, so that the time
+    and memory to compile grow exponentially."""
+    return lax.optimization_barrier(state)
+
+
 @functools.cache
 def _stages(n_slots: int) -> tuple[tuple[Span, int], ...]:
-    """The slots of each stage, and its number of rounds. The last takes the sink too."""
+    """The slots of each stage, and the most links that a path follows from one of them.
+
+    The last stage takes the sink too, and no link leads out of it.
+    """
     left, stages = list(rounds(n_slots)), []
     while left and n_slots - left[0].start > _DENSE_BLOCK:
         n_rounds = 1 if left[0].size > _SMALL_ROUND else 2
         stages.append((Span(left[0].start, left[n_rounds - 1].stop), n_rounds))
         left = left[n_rounds:]
-    return *stages, (Span(left[0].start if left else 0, n_slots), len(left))
+    return *stages, (Span(left[0].start if left else 0, n_slots), max(len(left) - 1, 0))
 
 
 def _hops(
-    link: Array, factor: Array | None, span: Span, n_rounds: int
+    link: Array, factor: Array | None, span: Span, n_hops: int
 ) -> Iterator[tuple[Array, Array | None]]:
     """Follow the links from every slot of a stage, until they have left it.
 
     Yields where each has got to, and the product of the factors on the way.
     """
-    link = link[span.start : span.stop]
     factor = None if factor is None else factor[span.start : span.stop]
-    target, product = link, factor
-    for _ in range(n_rounds):
+    target, product = link[span.start : span.stop], factor
+    for _ in range(n_hops):
         yield target, product
         if factor is not None and product is not None:
             product = product * gather_or_zero(factor, target - span.start)
-        target = jnp.where(target < span.stop, gather(link, target - span.start), NONE)
+        onward = gather(link, target)
+        target = onward if span.stop == len(link) else jnp.where(target < span.stop, onward, NONE)
