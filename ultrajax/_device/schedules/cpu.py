@@ -22,9 +22,9 @@ from ultrajax._host.levels import Span, rounds
 
 Linear = Callable[[Array], Array]
 
-import os
-
-_SLICES = int(os.environ.get("SL", 8))
+# Steps in the first round.
+_SLICES = 8
+_CACHE_LINE = 64
 # Up to this many slots, a second loop saves less than it costs to compile.
 _ONE_LOOP = 2048
 
@@ -67,13 +67,11 @@ class Cpu:
         width = math.prod(x.shape[:axis] + x.shape[axis + 1 :])
         if not self.whole or jax.export.is_symbolic_dim(width) or width <= 8:
             return jnp.moveaxis(linear(jnp.moveaxis(x, axis, 0)), 0, axis)
-        n, linear = x.shape[axis], functools.partial(_in_pairs, linear)
         if axis == x.ndim - 1:
-            chunk = int(os.environ.get("RC", 8))
-            return _in_chunks(lambda r: linear(r.T).T, x.reshape(-1, n), 0, chunk).reshape(x.shape)
-        columns = jnp.moveaxis(x, axis, 0)
-        chunk = int(os.environ.get("CC", 8))
-        y = _in_chunks(linear, columns.reshape(n, -1), 1, chunk)
+            rows, chunk = x.reshape(width, -1), _CACHE_LINE // 2 // x.dtype.itemsize
+            return _in_chunks(lambda rows: linear(rows.T).T, rows, 0, chunk).reshape(x.shape)
+        columns, chunk = jnp.moveaxis(x, axis, 0), _CACHE_LINE // x.dtype.itemsize
+        y = _in_chunks(functools.partial(_in_pairs, linear), columns.reshape(-1, width), 1, chunk)
         return jnp.moveaxis(y.reshape(columns.shape), 0, axis)
 
     def sum_by_key(self, keys: Array, order: Array, values: Array, size: int) -> Array:
@@ -129,7 +127,9 @@ def _in_chunks(linear: Linear, x: Array, axis: int, chunk: int) -> Array:
 
 def _in_pairs(linear: Linear, x: Array) -> Array:
     """XLA unrolls a short innermost loop into scalar code. With pairs innermost it
-    vectorises the loop around them, which pays if that fills whole registers."""
-    if x.dtype == jnp.float32 and x.shape[1] in (16, 32, 48):
-        return linear(x.reshape(len(x), -1, 2)).reshape(x.shape)
-    return linear(x)
+    vectorises the loop around them, which pays if that fills a whole register."""
+    n, width = x.shape
+    if x.dtype != jnp.float32:
+        return linear(x)
+    pairs = jnp.pad(x, [(0, 0), (0, -width % 16)]).reshape(n, -1, 2)
+    return linear(pairs).reshape(n, -1)[:, :width]
