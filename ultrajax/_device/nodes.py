@@ -25,7 +25,7 @@ from ultrajax._host.levels import NONE, Levels
 
 def at_forks(levels: Levels, f: Array) -> Array:
     """`(n_nodes,) -> (n,)`: each fork's value, and zero at the sink."""
-    return _take(f, levels.node, levels.by_node)
+    return _take(f, levels.node, levels.by_node).at[-1].set(0)
 
 
 def at_points(levels: Levels, f: Array) -> Array:
@@ -119,7 +119,10 @@ def _along_runs(
 
 
 def _take(values: Array, keys: Array, order: Array) -> Array:
-    """`gather_or_zero`, for `keys` that repeat. `keys[order]` has the repeats adjacent."""
+    """`gather`, for `keys` that repeat. `keys[order]` has the repeats adjacent.
+
+    The caller discards what a `NONE` reads.
+    """
     if len(keys) == 0:
         return values[:0]
     return _keyed(keys, order, values, rows=(len(values), len(keys)), summing=False)[0]
@@ -131,7 +134,7 @@ def _keyed(
 ) -> Sequence[Array]:
     if summing:
         return [schedule.sum_by_key(keys, order, values, rows[1])]
-    return [gather_or_zero(values, keys)]
+    return [gather(values, keys)]
 
 
 _keyed.deflinear(

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from ultrajax._device.guards import ratio
-from ultrajax._device.indexing import Level, align, gather, set_at
+from ultrajax._device.indexing import Level, add_at, align, gather, set_at
 from ultrajax._device.schedules import Cpu
 from ultrajax._host.levels import Levels, half_rounds
 
@@ -37,7 +37,7 @@ def solve(levels: Levels, f: Array, b: Array) -> Array:
         parts, own = level.links(levels.parts), level.among_points(n)
         above, beside, below = jnp.moveaxis(gather(sides, parts), 2, 1)
         side = jnp.concatenate([above, beside[:1], below])
-        front, side, _ = _eliminate(_front(clusters, parts, own.read(f)), side)
+        front, side, _ = _eliminate(_front(gather(clusters, parts), own.read(f)), side)
         front, side = jnp.moveaxis(front, 2, 0), jnp.moveaxis(side, 1, 0)
         return (
             own.write(clusters, front[:, 3:, 3:]),
@@ -74,28 +74,61 @@ def solve(levels: Levels, f: Array, b: Array) -> Array:
 
 
 def slogdet_and_gradient(levels: Levels, f: Array) -> tuple[Array, Array, Array]:
-    """The sign, log|det A|, and its `(2n,)` gradient, which begins with the diagonal of A⁻¹."""
-    unit = _unit(f)
-    (logdet, sign), gradient = jax.value_and_grad(_slogdet, has_aux=True)(f / unit, levels, unit)
-    return sign, logdet, gradient / unit
+    """The sign, log|det A|, and its `(2n,)` gradient, which begins with the diagonal of A⁻¹.
 
-
-def _slogdet(f: Array, levels: Levels, unit: Array) -> tuple[Array, Array]:
-    n = levels.n_leaves
+    The gradient is written out, which compiles in half the time of JAX's own.
+    """
+    n, unit = levels.n_leaves, _unit(f)
+    f, top = f / unit, 2 * n - 2
 
     def remove(level: Level, state: Any) -> Any:
-        clusters, pivots = state
+        clusters, fronts, signs = state
         own = level.among_points(n)
-        front, _, signs = _eliminate(_front(clusters, level.links(levels.parts), own.read(f)), None)
+        front = _front(gather(clusters, level.links(levels.parts)), own.read(f))
+        # Five more columns record the row operations.
+        record = jnp.broadcast_to(jnp.eye(5, dtype=f.dtype)[..., None], (5, 5, level.width))
+        front, _, sign = _eliminate(jnp.concatenate([front, record], axis=1), None)
+        fronts = level.write(fronts, jnp.moveaxis(front, 2, 0))
         # A front orders its unknowns in an odd permutation.
-        diagonal = jnp.stack([-signs * front[0, 0], front[1, 1], front[2, 2]], axis=1)
-        return own.write(clusters, jnp.moveaxis(front[3:, 3:], 2, 0)), level.write(pivots, diagonal)
+        return own.write(clusters, level.read(fronts)[:, 3:, 3:7]), fronts, level.write(signs, -sign)
 
-    start = _leaves(f[:n]), jnp.ones_like(f, shape=(n, 3))
-    clusters, pivots = _LOOPS.scan(half_rounds(n), remove, start)
-    pivots = pivots.at[-1, 0].set(clusters[2 * n - 2, 0, 1])
-    logs = jnp.sum(jnp.log(jnp.abs(pivots)), axis=1) + jnp.log(unit)
-    return jnp.sum(logs), jnp.prod(jnp.sign(lax.stop_gradient(pivots)))
+    def restore(level: Level, state: Any) -> Any:
+        """From the gradient in a cluster, to those in its parts and in the fork's f."""
+        in_clusters, in_forks = state
+        parts, own = level.links(levels.parts), level.among_points(n)
+        in_front = _front_gradient(level.read(fronts), own.read(in_clusters))
+        in_parts, in_f = jax.vjp(_front, gather(clusters, parts), own.read(f))[1](in_front)
+        return add_at(in_clusters, parts, in_parts), level.write(in_forks, in_f)
+
+    start = _leaves(f[:n]), jnp.ones_like(f, shape=(n, 5, 12)), jnp.ones_like(f[n:])
+    clusters, fronts, signs = _LOOPS.scan(half_rounds(n), remove, start)
+    last = clusters[top, 0, 1]
+    in_root = jnp.zeros_like(clusters).at[top, 0, 1].set(ratio(jnp.ones_like(last), last))
+    in_clusters, in_forks = _LOOPS.scan(
+        half_rounds(n), restore, (in_root, jnp.zeros_like(signs)), reverse=True
+    )
+
+    pivots = jnp.stack([fronts[:, k, k] for k in range(3)], axis=1).at[-1, 0].set(last)
+    sign = jnp.prod(lax.stop_gradient(signs[:, None] * jnp.sign(pivots)))
+    logdet = jnp.sum(jnp.sum(jnp.log(jnp.abs(pivots)), axis=1) + jnp.log(unit))
+    return sign, logdet, jnp.concatenate([in_clusters[:n, 0, 1], in_forks]) / unit
+
+
+def _front_gradient(eliminated: Array, in_cluster: Array) -> Array:
+    """`(5, 7, width)`, from the `(width, 5, 12)` result and the gradient G in its cluster.
+
+    The result is [[U, B, E], [0, S, L]]. With [K, H] = U⁻¹ [B, E], the gradient of
+    log|det U| + <G, S> in the front is [Hᵀ - Lᵀ G Kᵀ, Lᵀ G].
+    """
+    rows, G = jnp.moveaxis(eliminated, 0, 2), jnp.moveaxis(in_cluster, 0, 2)
+    solved: list[Array] = []
+    for k in 2, 1, 0:
+        known = sum(a[None] * row for a, row in zip(rows[k, k + 1 : 3], solved))
+        solved.insert(0, ratio(rows[k, 3:] - known, rows[k, k][None]))
+    Kt, Ht = jnp.split(jnp.stack(solved, axis=1), [4])
+    outer = rows[3, 7:, None] * G[:1] + rows[4, 7:, None] * G[1:]
+    inner = Ht - sum(outer[:, k, None] * Kt[k][None] for k in range(4))
+    return jnp.concatenate([inner, outer], axis=1)
 
 
 def _unit(f: Array) -> Array:
@@ -115,9 +148,9 @@ def _leaves(diagonal: Array) -> Array:
     return jnp.concatenate([jnp.pad(leaves, [(0, 0), (0, 1), (0, 2)]), slots])
 
 
-def _front(clusters: Array, parts: Array, f: Array) -> Array:
+def _front(parts: Array, f: Array) -> Array:
     """`(5, 7, width)`. The unknowns are the fork's q, s beside and s below, then the ends."""
-    above, beside, below = jnp.moveaxis(gather(clusters, parts), 1, -1)
+    above, beside, below = jnp.moveaxis(parts, 1, -1)
     zero = jnp.zeros_like(f)
     rows = [
         *([q_low, s_low, s_low, q, s, zero, zero] for q, s, q_low, s_low in above),
@@ -155,9 +188,8 @@ def _eliminate(front: Array, side: Array | None) -> tuple[Array, Any, Array]:
             side = rows - align(multiples, side) * chosen
         return (front, side, jnp.where(best == k, sign, -sign)), None
 
-    return lax.scan(step, (front, side, jnp.ones_like(front[0, 0])), np.arange(3, dtype=np.int32))[
-        0
-    ]
+    start = front, side, jnp.ones_like(front[0, 0])
+    return lax.scan(step, start, np.arange(3, dtype=np.int32))[0]
 
 
 def _less(a: Array, b: Array) -> Array:

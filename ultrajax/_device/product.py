@@ -8,7 +8,7 @@ from jax import Array
 
 from ultrajax._device import sweeps
 from ultrajax._device.bilinear import along_axis
-from ultrajax._device.indexing import gather_or_zero, opaque, scaled
+from ultrajax._device.indexing import gather, gather_or_zero, opaque, scaled
 from ultrajax._device.nodes import at_forks, at_parent
 from ultrajax._host.levels import Levels
 
@@ -20,10 +20,7 @@ def multiply(levels: Levels, f: Array, x: Array, *, axis: int = 0, highest: bool
     leaves, forks = f[: levels.n_leaves], at_forks(levels, f)
     if highest:
         return along_axis(_by_siblings, levels, (leaves, at_parent(levels, forks)), x, axis)
-    w = (
-        leaves - gather_or_zero(forks, levels.leaf_parent),
-        forks - gather_or_zero(forks, levels.ancestor),
-    )
+    w = leaves - gather(forks, levels.leaf_parent), forks - gather(forks, levels.ancestor)
     return along_axis(_algorithm_2, levels, w, x, axis)
 
 
@@ -42,12 +39,12 @@ def _algorithm_2(levels: Levels, w: tuple[Array, Array], x: Array) -> Array:
 
 def _subtree_sums(levels: Levels, x: Array) -> tuple[Array, Array]:
     beside = sweeps.push(levels.ancestor, jax.ops.segment_sum(x, levels.leaf_parent, len(x)))
-    return beside, gather_or_zero(sweeps.pull(levels.child, beside), levels.child)
+    return beside, sweeps.pull(levels.child, gather_or_zero(beside, levels.child))
 
 
 def _path_sums(levels: Levels, t_beside: Array, t_under: Array) -> Array:
     forks = sweeps.pull(levels.ancestor, sweeps.push(levels.child, t_beside) + t_under)
-    return gather_or_zero(forks, levels.leaf_parent)
+    return gather(forks, levels.leaf_parent)
 
 
 def _by_siblings(levels: Levels, f: tuple[Array, Array], x: Array) -> Array:

@@ -56,6 +56,12 @@ class Mobius(NamedTuple):
         return cls(zero, jnp.where(unseen, 1, r), zero, jnp.where(unseen, zero, 1))
 
 
+def _row(mobius: Mobius) -> Array:
+    """`(width, 4)`. The diagonal has no units, so no scale of f overflows when divided by it."""
+    size = jnp.abs(mobius.gain) + jnp.abs(mobius.norm)
+    return jnp.stack(mobius, 1) / jnp.where(size == 0, 1, size)[:, None]
+
+
 @Kernel
 def _sweep_variances(schedule: Schedule, parts: Array, child: Array, w: Array) -> Sequence[Array]:
     n = len(child)
@@ -63,24 +69,25 @@ def _sweep_variances(schedule: Schedule, parts: Array, child: Array, w: Array) -
     def read(clusters: Array, points: Array) -> Mobius:
         return Mobius(*jnp.unstack(gather(clusters, points), axis=1))
 
-    def remove(level: Level, clusters: Array) -> Array:
+    # The second update reads the first, or XLA would copy the whole array at every step.
+    def remove(level: Level, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        clusters, from_child = state
         above, beside, below = (read(clusters, part) for part in level.read(parts, 1))
         own = level.among_points(n)
-        joined = above.after(Mobius.of_fork(own.read(w), beside).after(below))
-        # The diagonal has no units, so no scale of f overflows when divided by it.
-        size = jnp.abs(joined.gain) + jnp.abs(joined.norm)
-        return own.write(clusters, jnp.stack(joined, 1) / jnp.where(size == 0, 1, size)[:, None])
+        lower = Mobius.of_fork(own.read(w), beside).after(below)
+        from_child = level.write(from_child, _row(lower))
+        joined = above.after(Mobius(*jnp.unstack(level.read(from_child), axis=1)))
+        return own.write(clusters, _row(joined)), from_child
 
     def restore(level: Level, r: Array) -> Array:
-        _, beside, below = (read(clusters, part) for part in level.read(parts, 1))
-        w_own, r_child = level.read(w[n:]), Mobius.constant(gather(r, level.read(child)))
-        own = Mobius.of_fork(w_own, beside).after(below.after(r_child))
+        lower = Mobius(*jnp.unstack(level.read(from_child), axis=1))
+        own = lower.after(Mobius.constant(gather(r, level.read(child))))
         return level.write(r, own.length / own.norm)
 
     one, zero = jnp.ones_like(w[n:]), jnp.zeros_like(w[n:])
-    leaves, identities = Mobius.constant(w[:n]), Mobius(one, zero, zero, one)
-    clusters = jnp.concatenate([jnp.stack(leaves, 1), jnp.stack(identities, 1)])
-    clusters = schedule.scan(half_rounds(n), remove, clusters)
+    leaves, identities = jnp.stack(Mobius.constant(w[:n]), 1), jnp.stack([one, zero, zero, one], 1)
+    start = jnp.concatenate([leaves, identities]), identities
+    _, from_child = schedule.scan(half_rounds(n), remove, start)
     r = schedule.scan(rounds(n), restore, zero, reverse=True)
     # What is left of a total cancellation is rounding, not a variance.
     cancelled = jnp.abs(r) <= 4 * jnp.finfo(w.dtype).eps * jnp.abs(w[n:])

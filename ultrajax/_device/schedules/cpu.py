@@ -67,11 +67,14 @@ class Cpu:
         width = math.prod(x.shape[:axis] + x.shape[axis + 1 :])
         if not self.whole or jax.export.is_symbolic_dim(width) or width <= 8:
             return jnp.moveaxis(linear(jnp.moveaxis(x, axis, 0)), 0, axis)
+        chunk = _CACHE_LINE // x.dtype.itemsize
         if axis == x.ndim - 1:
-            rows, chunk = x.reshape(width, -1), _CACHE_LINE // 2 // x.dtype.itemsize
-            return _in_chunks(lambda rows: linear(rows.T).T, rows, 0, chunk).reshape(x.shape)
-        columns, chunk = jnp.moveaxis(x, axis, 0), _CACHE_LINE // x.dtype.itemsize
-        y = _in_chunks(functools.partial(_in_pairs, linear), columns.reshape(-1, width), 1, chunk)
+            rows = _in_chunks(lambda rows: linear(rows.T).T, x.reshape(width, -1), 0, chunk // 2)
+            return rows.reshape(x.shape)
+        columns = jnp.moveaxis(x, axis, 0)
+        flat = columns.reshape(-1, width)
+        paired = x.dtype == jnp.float32
+        y = _in_pairs(linear, flat, chunk) if paired else _in_chunks(linear, flat, 1, chunk)
         return jnp.moveaxis(y.reshape(columns.shape), 0, axis)
 
     def sum_by_key(self, keys: Array, order: Array, values: Array, size: int) -> Array:
@@ -125,11 +128,9 @@ def _in_chunks(linear: Linear, x: Array, axis: int, chunk: int) -> Array:
     return lax.fori_loop(0, -(-x.shape[axis] // chunk), body, jnp.zeros_like(x))
 
 
-def _in_pairs(linear: Linear, x: Array) -> Array:
-    """XLA unrolls a short innermost loop into scalar code. With pairs innermost it
-    vectorises the loop around them, which pays if that fills a whole register."""
+def _in_pairs(linear: Linear, x: Array, chunk: int) -> Array:
+    """`_in_chunks` of columns. XLA unrolls a short innermost loop into scalar code. With
+    pairs innermost it vectorises the loop around them, if that fills a whole register."""
     n, width = x.shape
-    if x.dtype != jnp.float32:
-        return linear(x)
-    pairs = jnp.pad(x, [(0, 0), (0, -width % 16)]).reshape(n, -1, 2)
-    return linear(pairs).reshape(n, -1)[:, :width]
+    pairs = jnp.pad(x, [(0, 0), (0, max(chunk - width, width % 2))]).reshape(n, -1, 2)
+    return _in_chunks(linear, pairs, 1, chunk // 2).reshape(n, -1)[:, :width]
