@@ -44,7 +44,7 @@ def test_products_and_their_derivatives(n, rng):
 
 
 def test_rounds_that_are_stages_of_their_own(rng):
-    n = 70_000
+    n = 270_000
     x = rng.normal(size=n).astype("f")
     run = for_gpu(uj.Ultrametric.matvec, ref.operator("chain", n), x)
     for shape in "chain", "random", "star":

@@ -10,8 +10,9 @@ Given its parent, z(u) keeps the part k = R / r of the parent's value, and so
 a down-sweep in which no term is negative.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -95,20 +96,32 @@ def _variance(model: Model, factors: Elimination) -> Array:
     r = jnp.where(unseen, 0, factors.variances)
     parents = jnp.concatenate([levels.leaf_parent, levels.fork_parent])
     R = jnp.concatenate([model.noise, add_at(jnp.zeros_like(w[n:]), parents, shares.edge**2 * r)])
-    terms = ratio(jnp.ones_like(w), without_zeros(factors.pivots))
-    precision = sweeps.path_sums(levels, terms, shares.squared())
+    precision = _precision(levels, factors)
 
     kept, added = _step(w, R, unseen, precision)
     points = sweeps.path_sums(levels, added, sweeps.multipliers(levels, kept * kept))
 
     # A one-child node lies part of the way along its point's edge.
-    edge = jnp.stack(
-        [w, R, unseen.astype(w.dtype), precision, nodes.at_parent(levels, points[n:])], 1
-    )
-    w, R, unseen, precision, of_parent = jnp.unstack(_at_inner(model, edge), axis=1)
+    edge = w, R, unseen.astype(w.dtype), precision, nodes.at_parent(levels, points[n:])
+    w, R, unseen, precision, of_parent = (_at_inner(model, values) for values in edge)
     rest = _above_point(model)
     kept, added = _step(w - rest, R + rest, unseen > 0, precision)
     return jnp.concatenate([points[:n], kept * kept * of_parent + added])
+
+
+@jax.custom_jvp
+def _precision(levels: Levels, factors: Elimination) -> Array:
+    """Only derivatives need its value, since `_step` multiplies it by zero."""
+    return jnp.zeros_like(factors.pivots)
+
+
+@_precision.defjvp
+def _precision_jvp(primals: tuple[Levels, Elimination], tangents: Any) -> tuple[Array, Array]:
+    def precision(levels: Levels, factors: Elimination) -> Array:
+        terms = ratio(jnp.ones_like(factors.pivots), without_zeros(factors.pivots))
+        return sweeps.path_sums(levels, terms, factors.shares.squared())
+
+    return jax.jvp(precision, primals, tangents)
 
 
 def _step(w: Array, R: Array, unseen: Array, precision: Array) -> tuple[Array, Array]:

@@ -62,18 +62,17 @@ def _refined(path: Path, levels: Levels, f: Array, factors: Elimination, b: Arra
             lambda: x,
         )
 
-    def checked(x: Array) -> tuple[Array, Array]:
+    def checked(x: Array, step: Array) -> tuple[Array, Array]:
         residual = b - multiply(levels, f, x, highest=True)
         size = jnp.max(jnp.abs(at_points(levels, f))) * jnp.sum(jnp.abs(x), axis=0, keepdims=True)
         bound = _BACKWARD_ROUNDINGS * jnp.finfo(b.dtype).eps * (size + jnp.abs(b))
         small = jnp.isfinite(residual) & (jnp.abs(residual) <= bound)
-        return residual, jnp.all(small, axis=0, keepdims=True)
+        settled = jnp.abs(step) <= _LOST_SOLUTION * jnp.max(jnp.abs(x), axis=0, keepdims=True)
+        return residual, jnp.all(small & (factors.stable | settled), axis=0, keepdims=True)
 
     def improve(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x = state[0] + (step := apply_inverse(state[1]))
-        residual, sound = lax.cond(mixed, checked, lambda _: state[1:], x)
-        settled = jnp.abs(step) <= _LOST_SOLUTION * jnp.max(jnp.abs(x), axis=0, keepdims=True)
-        return x, residual, sound & (factors.stable | jnp.all(settled, axis=0, keepdims=True))
+        return x, *lax.cond(mixed, checked, lambda *_: state[1:], x, step)
 
     start = jnp.zeros_like(b), b, jnp.ones_like(b[:1], bool)
     x, _, sound = lax.fori_loop(0, jnp.where(mixed, 2, 1), improve, start)

@@ -90,7 +90,11 @@ def slogdet_and_gradient(levels: Levels, f: Array) -> tuple[Array, Array, Array]
         front, _, sign = _eliminate(jnp.concatenate([front, record], axis=1), None)
         fronts = level.write(fronts, jnp.moveaxis(front, 2, 0))
         # A front orders its unknowns in an odd permutation.
-        return own.write(clusters, level.read(fronts)[:, 3:, 3:7]), fronts, level.write(signs, -sign)
+        return (
+            own.write(clusters, level.read(fronts)[:, 3:, 3:7]),
+            fronts,
+            level.write(signs, -sign),
+        )
 
     def restore(level: Level, state: Any) -> Any:
         """From the gradient in a cluster, to those in its parts and in the fork's f."""

@@ -69,15 +69,16 @@ def _sweep_variances(schedule: Schedule, parts: Array, child: Array, w: Array) -
     def read(clusters: Array, points: Array) -> Mobius:
         return Mobius(*jnp.unstack(gather(clusters, points), axis=1))
 
+    # Parts never change, so a slot outside the step comes out the same, or is redone later.
     # The second update reads the first, or XLA would copy the whole array at every step.
     def remove(level: Level, state: tuple[Array, Array]) -> tuple[Array, Array]:
         clusters, from_child = state
         above, beside, below = (read(clusters, part) for part in level.read(parts, 1))
         own = level.among_points(n)
         lower = Mobius.of_fork(own.read(w), beside).after(below)
-        from_child = level.write(from_child, _row(lower))
+        from_child = level.overwrite(from_child, _row(lower))
         joined = above.after(Mobius(*jnp.unstack(level.read(from_child), axis=1)))
-        return own.write(clusters, _row(joined)), from_child
+        return own.overwrite(clusters, _row(joined)), from_child
 
     def restore(level: Level, r: Array) -> Array:
         lower = Mobius(*jnp.unstack(level.read(from_child), axis=1))
@@ -85,8 +86,9 @@ def _sweep_variances(schedule: Schedule, parts: Array, child: Array, w: Array) -
         return level.write(r, own.length / own.norm)
 
     one, zero = jnp.ones_like(w[n:]), jnp.zeros_like(w[n:])
-    leaves, identities = jnp.stack(Mobius.constant(w[:n]), 1), jnp.stack([one, zero, zero, one], 1)
-    start = jnp.concatenate([leaves, identities]), identities
+    leaves, identities = Mobius.constant(w[:n]), Mobius(one, zero, zero, one)
+    clusters = jnp.stack([jnp.concatenate(entry) for entry in zip(leaves, identities)], 1)
+    start = clusters, jnp.zeros_like(clusters[n:])
     _, from_child = schedule.scan(half_rounds(n), remove, start)
     r = schedule.scan(rounds(n), restore, zero, reverse=True)
     # What is left of a total cancellation is rounding, not a variance.
