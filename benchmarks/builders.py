@@ -1,5 +1,9 @@
-"""The builders, at a million leaves."""
+"""The builders, from fifty leaves to a million."""
 
+from functools import partial
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import minimum_spanning_tree
@@ -7,7 +11,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 import ultrajax as uj
 from benchmarks import peers
 from benchmarks.inputs import neighbour_graph, parents_of
-from benchmarks.timing import check, peak_growth, race
+from benchmarks.timing import check, compiled, peak_growth, race
 
 
 def _from_parents(tree, n):
@@ -36,14 +40,20 @@ def _from_groups(tree, n):
     )
 
 
-def _from_graph(tree, n):
+def _from_graph(tree, n, traced=False):
     edges, weights = neighbour_graph(n)
 
     def verify(A):
         spanning = minimum_spanning_tree(coo_array((weights, tuple(edges.T.astype("i")))))
         check(np.asarray(A.f)[n : n + spanning.nnz], np.sort(spanning.data))
 
-    return lambda: uj.from_graph((edges, weights), fill=2.0), verify
+    def build(weights):
+        return uj.from_graph((edges, weights), fill=2.0)
+
+    if traced:
+        call = compiled(build, jnp.asarray(weights))
+        return lambda: jax.block_until_ready(call()), verify
+    return lambda: build(weights), verify
 
 
 def _from_newick(tree, n):
@@ -63,6 +73,7 @@ BUILDERS = {
     "from_linkage": _from_linkage,
     "from_groups": _from_groups,
     "from_graph": _from_graph,
+    "jit(from_graph)": partial(_from_graph, traced=True),
     "from_newick": _from_newick,
 }
 
@@ -70,8 +81,12 @@ BUILDERS = {
 def builder(name, tree, n):
     uj.from_groups([0], [1, 1])  # Starts JAX.
     build, verify = BUILDERS[name](tree, n)
+    if name.startswith("jit"):
+        build()  # The compiler's memory is not the builder's.
     peak = peak_growth(build)
     verify(build())
     # Only the time is wanted, not a walk over a million labels to wait for them.
     timed = {"time": lambda: bool(build())}
-    return race(timed, rounds=3, warm=False) | {"bytes": peak}
+    if name == "from_graph":
+        timed["higra"] = peers.higra_single_linkage(*neighbour_graph(n))
+    return race(timed, rounds=3, warm=n < 1000) | {"bytes": peak}

@@ -23,6 +23,13 @@ def with_higra(A, x):
     return product
 
 
+def higra_single_linkage(edges, weights):
+    """Its graph is ready-made, and it returns parents and heights, with no levels."""
+    graph = higra.UndirectedGraph(edges.max() + 1)
+    graph.add_edges(*edges.T)
+    return lambda: bool(higra.bpt_canonical(graph, weights))
+
+
 @numba.njit(cache=True)
 def _loop(parents, w, x, work):
     n, root = len(x), len(parents) - 1

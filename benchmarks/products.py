@@ -25,6 +25,37 @@ def against_peers(tree, n, dtype, columns):
     return race(rivals)
 
 
+def batches(n, dtype, columns):
+    """Higra always gets columns, which is its best case."""
+    A, x = problem("single linkage", n, dtype, columns)
+    rivals = {
+        "columns": compiled(product, A, jnp.asarray(x)),
+        "higra": peers.with_higra(A, x),
+        "loop": peers.with_loop(A, x),
+    }
+    check_each(rivals.values(), expected := peers.exact_product(A, x))
+    rivals["rows"] = compiled(lambda A, rows: jax.vmap(A.matvec)(rows), A, jnp.asarray(x.T))
+    check(rivals["rows"]().T, expected)
+    return race(rivals)
+
+
+def in_loop(n):
+    """Each step is x <- b + A x / |A|, so that none can be hoisted or skipped."""
+    A, b = problem("single linkage", n, "float32")
+    A, n_steps = A / (2 * (A @ np.ones(n, "f")).max()), max(2**21 // n, 8)
+    theirs = peers.with_higra(A, b)
+
+    def iterate(A, b):
+        return jax.lax.fori_loop(0, n_steps, lambda _, x: b + A @ x, b)
+
+    ours, expected = compiled(iterate, A, jnp.asarray(b)), b
+    for _ in range(n_steps):
+        expected = b + peers.exact_product(A, expected)
+    check(ours() - b, expected - b), check(theirs(), peers.exact_product(A, b))
+    times = race({"ultrajax": ours, "higra": theirs})
+    return times | {"ultrajax": times["ultrajax"] / n_steps}
+
+
 def value_and_gradient(A, x, cotangent):
     y, pull_back = jax.vjp(lambda f, x: A.with_f(f) @ x, A.f, x)
     return y, *pull_back(cotangent)
@@ -35,20 +66,22 @@ def under_transforms(tree, n, dtype, columns):
     expected, X = peers.exact_product(A, x), jnp.asarray(x)
     rivals = {
         "product": compiled(product, A, X),
+        "highest": compiled(lambda A, x: A.matvec(x, precision="highest"), A, X),
         "gradient": compiled(value_and_gradient, A, X, 2 * X),
     }
+    check(rivals["highest"](), expected)
     y, in_f, in_x = rivals["gradient"]()
     check(y, expected), check(in_x, 2 * expected)
     check(jnp.vdot(in_f, A.f), 2 * np.vdot(x, expected))  # The product is linear in f.
-    if columns:
-        rivals["vmap"] = compiled(lambda A, rows: jax.vmap(A.matvec)(rows), A, X.T)
-        rivals["rows"] = compiled(lambda A, rows: rows @ A, A, X.T)
-        check(rivals["vmap"]().T, expected), check(rivals["rows"]().T, expected)
     return race(rivals) | {"memory": temporary_bytes(product, A, X) / x.nbytes}
 
 
 def likelihood(A, y):
     return jax.value_and_grad(lambda f: uj.normal_logpdf(y, A.with_f(f)))(A.f)
+
+
+def definite_solve(A, b):
+    return A.solve(b, assume_a="pos")
 
 
 def compile_times(n):
@@ -59,9 +92,13 @@ def compile_times(n):
     calls = {
         "argument": (product, A, x),
         "closure": (lambda x: A @ x, x),
+        "definite": (definite_solve, A, x),
         "solve": (uj.Ultrametric.solve, A, x),
         "likelihood": (likelihood, A, x),
     }
+    if n <= 1000:
+        density = jax.value_and_grad(jax.scipy.stats.multivariate_normal.logpdf, argnums=2)
+        calls["dense"] = density, x, jnp.zeros(n), A.to_dense()
     rounds = [{name: first_call(*call) for name, call in calls.items()} for _ in range(3)]
     return {name: float(np.median([times[name] for times in rounds])) for name in calls}
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from itertools import product
 from typing import NamedTuple
 
-from benchmarks import builders, paper, products, solves
+from benchmarks import accelerator, builders, paper, products, solves
 from benchmarks.inputs import DATA
 
 
@@ -47,8 +47,8 @@ def per_leaf(key):
     return lambda row: f"{row['pinned'][key] / row['n']:.0f}"
 
 
-def figure(key, form):
-    return lambda row: format(row["pinned"][key], form)
+def figure(key, form, mode="pinned"):
+    return lambda row: format(row[mode][key], form)
 
 
 def cases(**values):
@@ -58,13 +58,24 @@ def cases(**values):
 TREES, DTYPES = ["random", "single linkage"], ["float32", "float64"]
 SHAPES = [*TREES, "balanced", "chain", "star"]
 WORKLOADS = [
-    *cases(n=[2**15, 2**20], columns=[None], dtype=DTYPES, tree=TREES),
-    *cases(n=[2**15], columns=[32], dtype=DTYPES, tree=TREES),
+    *cases(n=[2**15, 2**20], columns=[None], dtype=DTYPES, tree=["single linkage"]),
+    *cases(n=[2**15], columns=[32], dtype=DTYPES, tree=["single linkage"]),
 ]
-OTHER_WORKLOADS = [
-    *cases(n=[2**15], columns=[2, 16, 24, 1024], dtype=["float32"], tree=["random"]),
+SINGLE_CALLS = [
+    *cases(n=[2**10], columns=[None, 32], dtype=["float32"], tree=["single linkage"]),
+    *cases(n=[2**15, 2**20], columns=[None], dtype=DTYPES, tree=TREES),
+    *cases(n=[2**15], columns=[2, 32], dtype=["float32"], tree=["random"]),
     *cases(n=[2**15], columns=[None, 32], dtype=["float32"], tree=["chain"]),
     *cases(n=[99_322], columns=[None, 32], dtype=["float32"], tree=["Greengenes"] if DATA else []),
+]
+GPU_WORKLOADS = [
+    *cases(work=["Product"], tree=["random"], n=[2**10, 2**15, 2**20], columns=[None, 32]),
+    *cases(work=["Product"], tree=["random"], n=[100_000], columns=[32]),
+    *cases(work=[*accelerator.WORK][1:4], tree=["random"], n=[2**15], columns=[32]),
+    *cases(work=[*accelerator.WORK][4:], tree=["random"], n=[2**15], columns=[None]),
+    *cases(work=["Dense product"], tree=["random"], n=[2**10, 2**15], columns=[32]),
+    *cases(work=["hyperiax"], tree=["balanced"], n=[2**15], columns=[None]),
+    *cases(work=["hyperiax"], tree=["single linkage"], n=[2**10], columns=[None]),
 ]
 PAPER_SIZES = cases(n=[2**power for power in range(3, 16)])
 WORK = {"n": size, "Columns": label("columns"), "dtype": label("dtype"), "Tree": label("tree")}
@@ -72,7 +83,7 @@ WORK = {"n": size, "Columns": label("columns"), "dtype": label("dtype"), "Tree":
 TABLES = {
     "products": Table(
         products.against_peers,
-        WORKLOADS + OTHER_WORKLOADS,
+        SINGLE_CALLS,
         WORK
         | {
             "Time": time("ultrajax"),
@@ -82,14 +93,55 @@ TABLES = {
         },
         ("pinned", "unpinned"),
     ),
+    "batches": Table(
+        products.batches,
+        cases(n=[2**15], dtype=DTYPES, columns=[8, 16, 24, 32, 64, 256, 1024]),
+        {
+            "dtype": label("dtype"),
+            "Width": label("columns"),
+            "Time, as columns": time("columns"),
+            "Columns": ratio("higra", "columns"),
+            "Columns, unpinned": ratio("higra", "columns", "unpinned"),
+            "Rows": ratio("higra", "rows"),
+            "Rows, unpinned": ratio("higra", "rows", "unpinned"),
+            "The loop": ratio("higra", "loop"),
+        },
+        ("pinned", "unpinned"),
+    ),
+    "loop": Table(
+        products.in_loop,
+        cases(n=[2**10, 2**12, 2**15, 2**18, 2**20]),
+        {
+            "n": size,
+            "Time per step": time("ultrajax"),
+            "Speed-up on Higra": ratio("higra", "ultrajax"),
+            "Unpinned": ratio("higra", "ultrajax", "unpinned"),
+        },
+        ("pinned", "unpinned"),
+    ),
+    "accelerator": Table(
+        accelerator.measure,
+        GPU_WORKLOADS,
+        {
+            "Work": lambda row: row["work"] + f", {row['tree']}" * (row["work"] == "hyperiax"),
+            "n": size,
+            "Width": label("columns"),
+            "Launches": figure("launches", ",", "unpinned"),
+            "Synchronisations": figure("waits", ",", "unpinned"),
+            "Temporaries ÷ `x`": figure("temporaries", ",.1f", "unpinned"),
+            "Traffic ÷ `x`": figure("traffic", ",.0f", "unpinned"),
+            "Compile time": time("compile", "unpinned"),
+            "Time on a GPU": time("time", "unpinned"),
+        },
+        ("unpinned",),
+    ),
     "transforms": Table(
         products.under_transforms,
         WORKLOADS,
         WORK
         | {
             "Value and gradient": ratio("gradient", "product"),
-            "`vmap`": ratio("vmap", "product"),
-            "`X @ A`": ratio("rows", "product"),
+            '`precision="highest"`': ratio("highest", "product"),
             "Temporaries ÷ `x`": figure("memory", ".1f"),
         },
     ),
@@ -100,9 +152,10 @@ TABLES = {
             "n": size,
             "Product": time("argument", "unpinned"),
             "As a closure": time("closure", "unpinned"),
-            "`A.solve`": time("solve", "unpinned"),
+            'Solve, `"pos"`': time("definite", "unpinned"),
+            "Solve, default": time("solve", "unpinned"),
             "Likelihood and gradient": time("likelihood", "unpinned"),
-            "That ÷ product": ratio("likelihood", "argument", "unpinned"),
+            "That ÷ JAX's dense one": ratio("likelihood", "dense", "unpinned"),
         },
         ("unpinned",),
     ),
@@ -141,12 +194,26 @@ TABLES = {
         {
             "n": size,
             "Tree": label("tree"),
-            "`A.solve`": time("solve"),
-            "In products": ratio("solve", "product"),
+            "Product": time("product"),
+            '`"pos"`': ratio("definite", "product"),
+            "Default": ratio("solve", "product"),
+            "Default, indefinite": ratio("pivoted", "product"),
             "`F.solve`": ratio("factored", "product"),
             "Likelihood and gradient": ratio("likelihood", "product"),
             "Its temporaries, bytes per leaf": per_leaf("bytes"),
             "Speed-up on Cholesky": ratio("cholesky", "solve"),
+        },
+    ),
+    "conditioning": Table(
+        solves.conditioning,
+        cases(n=[2**15, 10**5, 3 * 10**5, 10**6]),
+        {
+            "n": size,
+            "Density": time("density"),
+            "With `where` ÷ without": ratio("where", "density"),
+            "`condition`": time("condition"),
+            "In products": ratio("condition", "product"),
+            "Its temporaries, bytes per leaf": per_leaf("bytes"),
         },
     ),
     "accuracy": Table(
@@ -164,10 +231,12 @@ TABLES = {
     "builders": Table(
         builders.builder,
         [
+            *cases(name=["Tree.from_parents"], tree=["random"], n=[50]),
             *cases(name=["Tree.from_parents"], tree=SHAPES, n=[2**20]),
-            *cases(name=["from_linkage"], tree=["random"], n=[10**5, 10**6]),
+            *cases(name=["from_linkage"], tree=["random"], n=[50, 10**5, 10**6]),
             *cases(name=["from_groups"], tree=["3 levels of strings"], n=[10**5, 10**6]),
-            *cases(name=["from_graph"], tree=["10 n edges"], n=[10**5, 10**6]),
+            *cases(name=["from_graph"], tree=["10 n edges"], n=[50, 10**5, 10**6]),
+            *cases(name=["jit(from_graph)"], tree=["10 n edges"], n=[50, 10**5]),
             *cases(name=["from_newick"], tree=["random"], n=[10**5, 10**6]),
         ],
         {
@@ -175,6 +244,7 @@ TABLES = {
             "Input": label("tree"),
             "n": size,
             "Time": time("time"),
+            "Time ÷ Higra": ratio("time", "higra"),
             "Peak memory": lambda row: f"{row['pinned']['bytes'] / 1e6:,.0f} MB",
         },
     ),

@@ -1,7 +1,7 @@
 """Fit an ultrametric to the edge lengths of a graph, by gradient descent with Optax.
 
-The parameters are edge weights, and the ultrametric is their minimax distance. The
-host rebuilds the tree at every step. Its size never changes, so the step compiles once.
+The parameters are edge weights, and the ultrametric is their minimax distance. Single
+linkage is a layer of the jitted step: the tree changes every time, and compiles once.
 """
 
 import jax
@@ -25,23 +25,22 @@ def main(n_steps=150):
     optimiser = optax.adam(3e-3)
     traces = []
 
-    def loss(weights, tree, source_edges):
-        A = uj.Ultrametric(tree, jnp.concatenate([jnp.zeros(tree.n_leaves), weights[source_edges]]))
-        return jnp.mean((A[edges[:, 0], edges[:, 1]] - lengths) ** 2)
+    def loss(weights):
+        A = uj.from_graph((edges, weights))
+        return jnp.mean((A[edges[:, 0], edges[:, 1]] - lengths) ** 2), A.tree.parents
 
     @jax.jit
-    def step(weights, state, tree, source_edges):
+    def step(weights, state):
         traces.append(None)  # Python runs this line only while compiling.
-        value, gradient = jax.value_and_grad(loss)(weights, tree, source_edges)
+        (value, parents), gradient = jax.value_and_grad(loss, has_aux=True)(weights)
         updates, state = optimiser.update(gradient, state)
-        return optax.apply_updates(weights, updates), state, value
+        return optax.apply_updates(weights, updates), state, value, parents
 
     weights, state, losses, trees = lengths, optimiser.init(lengths), [], set()
     for _ in range(n_steps):
-        A, source_edges = uj.from_graph((edges, weights), return_edges=True)
-        weights, state, value = step(weights, state, A.tree, source_edges)
+        weights, state, value, parents = step(weights, state)
         losses.append(float(value))
-        trees.add(np.asarray(A.tree.parents).tobytes())
+        trees.add(np.asarray(parents).tobytes())
 
     print(f"mean squared error: {losses[0]:.5f} for single linkage, {losses[-1]:.5f} fitted")
     print(f"{n_steps} steps, {len(trees)} different trees, {len(traces)} compilation")

@@ -3,19 +3,26 @@
     python examples/phylogenetic_regression.py
     python examples/phylogenetic_regression.py TREE CSV RESPONSE PREDICTOR [--fix-lambda 0.5]
 
-The CSV has a header row, and tip labels in its first column. With no files, the data
-are simulated.
+The table has a header row and a column of tip labels. A row whose response is missing is
+left out. With no files, the data are simulated.
 """
 
 import argparse
+import codecs
 import csv
+import io
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 import ultrajax as uj
+
+SEPARATORS = "\t;,| "
+MISSING = ["", "na", "n/a", "#n/a", "nan", "null"]
 
 
 def profile(lam, V, X, y):
@@ -61,20 +68,121 @@ def fit(V, X, y, lam=None):
 
 
 def load(tree_path, csv_path, response, predictor):
-    with open(csv_path, newline="", encoding="utf-8-sig") as file:
-        header, *rows = (row for row in csv.reader(file) if any(row))
-
-    def column(name):
-        # R writes a dot for each space in a column's name.
-        names = [title.strip().replace(" ", ".") for title in header]
-        if name.replace(" ", ".") not in names:
-            raise ValueError(f"{csv_path} has no column {name!r}, only {header}")
-        values = np.array([float(row[names.index(name.replace(" ", "."))]) for row in rows])
-        return np.asarray_chkfinite(values)
-
-    x, y = column(predictor), column(response)
-    V, _ = uj.read_tree(tree_path, order=[row[0].strip() for row in rows])
+    table, separator = read_table(csv_path, [response, predictor])
+    table.index = tip_labels(table, tree_path, exclude=[response, predictor])
+    missing = is_missing(column(table, response))
+    if missing.all():
+        raise ValueError(f"column {response!r} has no values")
+    if missing.any():
+        print(f"left out, as {response} is missing: {', '.join(table.index[missing])}")
+    x, y = (numbers(column(table[~missing], name), separator) for name in (predictor, response))
+    V, _ = uj.read_tree(tree_path, order=table.index[~missing])
     return V, np.column_stack([np.ones(len(x)), x]), y
+
+
+def read_table(path, names):
+    """Every cell as text, and the separator. The header is the first row with all of `names`."""
+    text, wanted = decoded(Path(path).read_bytes()), {dotted(name) for name in names}
+    lines = text.split("\n")
+    for number, line in enumerate(lines):
+        for separator in SEPARATORS:
+            header = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+            header = [title.strip() for title in header]
+            if wanted <= set(map(dotted, header)):
+                return cells_under(header, lines[number + 1 :], separator, number + 2), separator
+    raise ValueError(f"{path} has no header with the columns {names}; it begins {lines[0]!r:.300}")
+
+
+def decoded(data):
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = data.decode("utf-16", "replace")
+    else:
+        try:
+            text = data.decode("utf-8-sig")
+        except UnicodeDecodeError:
+            text = data.decode("cp1252", "replace")
+    if "\0" in text:
+        raise ValueError("the table is a workbook, or text in an unknown encoding; save UTF-8 CSV")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def cells_under(header, lines, separator, first_row):
+    # Left alone, pandas pads a short row, and shifts the columns of long ones.
+    room = max(len(header), 1 + max((line.count(separator) for line in lines), default=0))
+    cells = pd.read_csv(
+        io.StringIO("\n".join(lines)),
+        sep=separator,
+        names=range(room),
+        dtype=str,
+        engine="python",
+        keep_default_na=False,
+        skip_blank_lines=False,
+        skipinitialspace=True,
+    )
+    widths, cells = cells.notna().sum(axis=1), cells.fillna("").map(str.strip)
+    cells = cells[(cells != "").any(axis=1)]
+    if cells.empty:
+        raise ValueError("the table has a header and no rows")
+    while not header[-1]:
+        header = header[:-1]
+    is_long = (cells.iloc[:, len(header) :] != "").any(axis=1)
+
+    # R's write.table gives no title to its row names. Decimal commas can look the same.
+    commas_may_split = separator == "," and not any("." in line for line in lines)
+    if is_long.any() and (widths[cells.index] == len(header) + 1).all() and not commas_may_split:
+        header = ["", *header]
+    elif (odd := is_long | (widths[cells.index] < len(header))).any():
+        row = odd.idxmax()
+        hint = "; write decimals with a point, and give the row names a title, as write.csv does"
+        raise ValueError(
+            f"row {first_row + row} has {widths[row]} fields, and the header {len(header)}"
+            + (hint if is_long[row] else "")
+        )
+    return cells.iloc[:, : len(header)].set_axis(header, axis=1)
+
+
+def tip_labels(table, tree_path, exclude):
+    """The column that names the most tips. R's untitled row numbers lose a tie."""
+    tips = {dotted(label.replace("_", " ")) for label in uj.read_tree(tree_path)[1]}
+    others = [cells for title, cells in table.items() if dotted(title) not in map(dotted, exclude)]
+    if not others:
+        raise ValueError("the table has no column of tip labels")
+
+    def merit(cells):
+        return cells.str.replace("_", " ").map(dotted).isin(tips).sum(), cells.name != ""
+
+    return max(others, key=merit)
+
+
+def column(table, name):
+    found = table.loc[:, table.columns.map(dotted) == dotted(name)]
+    if found.shape[1] > 1:
+        raise ValueError(f"the table has the column {name!r} twice")
+    return found.iloc[:, 0]
+
+
+def numbers(cells, separator):
+    # A comma is decimal, unless points are too, or it could always mark thousands.
+    commas = cells[cells.str.contains(",")]
+    thousands = separator != ";" and commas.str.fullmatch(r"-?[1-9]\d{0,2},\d{3}").all()
+    decimal = not thousands and not cells.str.contains(".", regex=False).any()
+    values = pd.to_numeric(cells.str.replace(",", ".") if decimal else cells, errors="coerce")
+    if not (finite := np.isfinite(values := values.to_numpy(float))).all():
+        row = finite.argmin()
+        raise ValueError(
+            f"row {cells.index[row]!r}, column {cells.name!r}: {cells.iloc[row]!r} is not a "
+            "plain, finite number"
+        )
+    return values
+
+
+def is_missing(cells):
+    return cells.str.lower().isin(MISSING).to_numpy()
+
+
+def dotted(name):
+    """R writes a dot for each space in a column's name."""
+    return name.replace(" ", ".")
 
 
 def simulate(n=2000):

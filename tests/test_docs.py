@@ -35,9 +35,13 @@ def test_docstrings(module):
     assert result.attempted and not result.failed
 
 
-@pytest.mark.parametrize("page", [*filter(python_blocks, PAGES)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if python_blocks(page) and page.name != "recipes.md"],
+    ids=lambda page: page.name,
+)
 def test_pages(page, tmp_path, monkeypatch):
-    """A page's blocks run in order, and check themselves with `assert`."""
+    """A page's blocks run in order, and check themselves with `assert`. The recipes have a file."""
     monkeypatch.chdir(tmp_path)
     with jax.enable_x64("jax_enable_x64" in "".join(python_blocks(page))):
         try:
@@ -54,6 +58,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs" / "api.md").read_text("utf-8")
-    members = [name for cls in (uj.Tree, uj.Ultrametric, uj.Factor) for name in dir(cls)]
+    classes = uj.Tree, uj.Ultrametric, uj.Factor, uj.Posterior
+    members = [name for cls in classes for name in dir(cls)]
     public = [name for name in uj.__all__ + members if not name.startswith(("_", "tree_"))]
     assert [name for name in public if not re.search(rf"\.{name}\b", reference)] == []

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import reference as ref
+from scipy.special import softmax
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 
@@ -34,6 +36,114 @@ def test_regression_on_the_anoles_matches_nlme(model, data):
         fit, nlme = example("phylogenetic_regression")["main"](arguments), case[model]
         expected = [*nlme["coefficients"].values(), nlme["sigma2"], nlme["lambda"] or 1]
         assert list(fit.values()) == pytest.approx([*expected, nlme["logLik"]], rel=1e-5)
+
+
+def load(tmp_path, table, tree="((a:1,b:2):3,c:4);"):
+    (tmp_path / "tree").write_text(tree)
+    (tmp_path / "table").write_bytes(table if isinstance(table, bytes) else table.encode())
+    return example("phylogenetic_regression")["load"](
+        tmp_path / "tree", tmp_path / "table", "y", "x"
+    )
+
+
+CLEAN = "sp,x,y\nc,1.5,5\na,2,6\nb,3,7\n"
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        CLEAN,
+        *(CLEAN.replace(",", separator) for separator in ["\t", ";", "|", " ", "   ", ", "]),
+        *(CLEAN.replace("\n", end) for end in ["\r", "\r\n", "\n\n", ",\n", "\n  \n,,\n"]),
+        *(CLEAN.encode(encoding) for encoding in ["utf-8-sig", "utf-16"]),
+        CLEAN.replace("\n", ",Bogotá\n").encode("cp1252"),
+        CLEAN.replace(",", ";").replace(".", ","),
+        CLEAN.replace("1.5", '"1,5"'),
+        "Traits, 2020\n" + CLEAN,
+        '"w" "x" "y"\n"c" 9 1.5 5\n"a" 8 2 6\n"b" 7 3 7\n',
+        '"w","x","y"\n"c",9,1.5,5\n"a",8,2,6\n"b",7,3,7\n',
+        '"","sp","x","y"\n"1","c",1.5,5\n"2","a",2,6\n"3","b",3,7\n',
+        "y,x,sp\n5,1.5,c\n6,2,a\n7,3,b\n",
+    ],
+)
+def test_regression_reads_a_table_as_it_comes(table, tmp_path):
+    V, X, y = load(tmp_path, table)
+    assert (V.diagonal().tolist(), X[:, 1].tolist(), y.tolist()) == (
+        [4, 4, 5],
+        [1.5, 2, 3],
+        [5, 6, 7],
+    )
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ("sp,x,y\na,1,5,4,5\nb,2,5,6,5\n", "row 2 has 5 fields, and the header 3"),
+        ("sp,x,y\na,1,5,4\nb,2,5,6\n", "row 2 has 4 fields.*decimals with a point"),
+        ("sp,x,y\na,1,5\nb,2\nc,3,7\n", "row 3 has 2 fields"),
+        ("sp,x,y,x\na,1,5,9\n", "'x' twice"),
+        ("sp,x,y\na,1,5\nb,NA,6\n", "row 'b', column 'x'"),
+        ("sp,x,y\na,1,5\nb,2,inf\n", "row 'b', column 'y'"),
+        ('sp,x,y\na,"1,500",5\nb,900,6\n', "row 'a', column 'x'"),
+        ("sp,x,z\na,1,5\n", "no header with the columns"),
+        ("sp,x,y\n", "no rows"),
+        (b"PK\x03\x04\x00", "workbook"),
+    ],
+)
+def test_regression_names_what_is_wrong_with_a_table(table, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        load(tmp_path, table)
+
+
+def test_regression_leaves_out_a_missing_response(tmp_path, capsys):
+    V, X, y = load(tmp_path, CLEAN.replace("2,6", "NA,NA"))
+    assert (V.diagonal().tolist(), X[:, 1].tolist(), y.tolist()) == ([4, 5], [1.5, 3], [5, 7])
+    assert "y is missing: a" in capsys.readouterr().out
+
+
+def test_row_numbers_are_not_taken_for_numbered_tips(tmp_path):
+    V, _, _ = load(tmp_path, ",sp,x,y\n1,3,0,0\n2,1,0,0\n3,2,0,0\n", "(1:1,2:2,3:3);")
+    assert V.diagonal().tolist() == [3, 1, 2]
+
+
+def test_ancestral_states_match_kriging(tmp_path, x64):
+    namespace = example("ancestral_states")
+    V, _, mean, variance = namespace["main"](["--figure", str(tmp_path / "tree.png")])
+    y = np.asarray(namespace["simulate"]()[2])
+    seen, parents = np.flatnonzero(~np.isnan(y)), np.asarray(V.tree.parents)
+    on_path = np.eye(len(parents))
+    for _ in parents:
+        on_path[parents >= 0] = np.maximum(on_path, on_path[parents])[parents >= 0]
+    K = on_path * np.asarray(V.branch_lengths) @ on_path.T
+    bordered = np.pad(K[np.ix_(seen, seen)], (0, 1), constant_values=1.0)
+    bordered[-1, -1] = 0
+    data, cross = np.append(y[seen], 0), np.vstack([K[seen], np.ones(len(K))])
+    weights = np.linalg.solve(bordered, cross)
+    rate = data @ np.linalg.solve(bordered, data) / (len(seen) - 1)
+    ref.assert_close(mean, data @ weights, 1e5)
+    ref.assert_close(variance, rate * (np.diag(K) - np.sum(cross * weights, axis=0)), 1e5)
+    assert (tmp_path / "tree.png").stat().st_size
+
+
+def test_ancestral_states_of_the_anoles_match_phytools(tmp_path, data):
+    case = json.loads((data / "expected" / "anolis_ancestors.json").read_text())
+    arguments = [data / case["tree"], data / case["traits"], case["column"], "--figure"]
+    main = example("ancestral_states")["main"]
+    V, labels, mean, variance = main([*map(str, arguments), str(tmp_path / "tree.png")])
+    nodes = V.tree.common_ancestor(*np.vectorize(labels.index)(case["tips"]).T)
+    np.testing.assert_allclose(
+        [mean[nodes], variance[nodes]], [case["mean"], case["variance"]], 1e-6
+    )
+
+
+def test_the_hierarchical_loss(rng):
+    namespace, D = example("hierarchical_loss"), ref.operator("random")
+    logits, labels = rng.normal(size=(5, ref.N)).astype("f"), rng.integers(ref.N, size=5)
+    expected = np.mean(np.sum(softmax(logits, axis=1) * ref.dense(D)[labels], axis=1))
+    ref.assert_close(namespace["expected_distance"](logits, labels, D), expected)
+    for results in namespace["main"]().values():
+        errors, severity = results.mean(axis=0)
+        assert errors < 0.2 and 0 < severity <= 1
 
 
 def test_spectral_clustering():

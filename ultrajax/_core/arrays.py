@@ -79,7 +79,9 @@ def count(value: Any, name: str, least: int) -> int:
 
 def sample_shape(shape: Any) -> tuple[Any, ...]:
     """A size or a sequence of sizes, as a tuple. Symbolic sizes pass."""
-    sizes = shape if isinstance(shape, tuple | list) or getattr(shape, "ndim", 0) else [shape]
+    sizes = (
+        shape if isinstance(shape, tuple | list) or getattr(shape, "shape", ()) != () else [shape]
+    )
     return tuple(
         size if jax.export.is_symbolic_dim(size) else count(size, "shape", 0) for size in sizes
     )

@@ -37,7 +37,8 @@ def _reason(tree: Tree, f: np.ndarray) -> str | None:
     pivots = factors.pivots[levels.first]
     # If none has failed outright, the one nearest to cancelling is only rounding.
     failed = np.flatnonzero(~(pivots > 0))
-    failed = failed if failed.size else np.argmax(np.abs(factors.shares.edge[levels.first]))[None]
+    if not failed.size:
+        failed = np.argmax(np.abs(factors.shares.edge[levels.first]), keepdims=True)
     # Pairs are in pre-order with the root last, so nothing below this one has failed.
     pair = failed[failed < n - 1][-1] if failed[0] < n - 1 else n - 1
     first = levels.first[pair]

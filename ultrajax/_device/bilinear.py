@@ -34,7 +34,8 @@ def _run(schedule: Schedule, *arrays: Array, form: Form, structure: Any, axis: i
 
 
 def _in_passes(*arrays: Array, form: Form, structure: Any, axis: int) -> Array:
-    y = form(*jax.tree.unflatten(structure, arrays[:-1]), jnp.moveaxis(arrays[-1], axis, 0))
+    indices, matrix = jax.tree.unflatten(structure, arrays[:-1])
+    y = form(indices, matrix, jnp.moveaxis(arrays[-1], axis, 0))
     return jnp.moveaxis(y, 0, axis)
 
 

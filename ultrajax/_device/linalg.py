@@ -72,7 +72,8 @@ def _refined(path: Path, levels: Levels, f: Array, factors: Elimination, b: Arra
 
     def improve(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x = state[0] + (step := apply_inverse(state[1]))
-        return x, *lax.cond(mixed, checked, lambda *_: state[1:], x, step)
+        residual, sound = lax.cond(mixed, checked, lambda *_: state[1:], x, step)
+        return x, residual, sound
 
     start = jnp.zeros_like(b), b, jnp.ones_like(b[:1], bool)
     x, _, sound = lax.fori_loop(0, jnp.where(mixed, 2, 1), improve, start)

@@ -171,7 +171,7 @@ def _eliminate(front: Array, side: Array | None) -> tuple[Array, Any, Array]:
     """
     row = lax.iota(np.int32, 5)[:, None]
 
-    def step(state: Any, k: Array) -> tuple[Any, None]:
+    def step(state: Any, k: Any) -> tuple[Any, None]:
         front, side, sign = state
         column = lax.dynamic_index_in_dim(front, k, 1, keepdims=False)
         best = lax.argmax(jnp.where(row < k, -1, jnp.abs(lax.stop_gradient(column))), 0, np.int32)

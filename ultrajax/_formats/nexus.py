@@ -46,13 +46,11 @@ class Blocks:
         return self._block not in ("", "taxa", "tree", "trees")
 
     def read(self, statement: Statement) -> TreeText | None:
-        masked, continued, self._continued = (
-            statement.masked,
-            self._continued,
-            not statement.complete,
-        )
+        masked = statement.masked
+        continued, self._continued = self._continued, not statement.complete
         if continued:
-            return self._read_matrix(statement, 0)
+            self._read_matrix(statement, 0)
+            return None
         start = 0
         if opening := _OPENING.match(masked):
             self._begin(opening[1].lower())
@@ -60,7 +58,8 @@ class Blocks:
         if (begin := BEGIN.search(masked, max(start, len(masked.rstrip()) - 256))) is not None:
             if _NEWICK.search(masked, start) and not self.skipping and _TREE.search(masked, start):
                 raise statement.error(begin.start(), "a ';' is missing before this BEGIN")
-            return self._begin(begin[1].lower())
+            self._begin(begin[1].lower())
+            return None
 
         first = _COMMAND.match(masked, start)
         assert first is not None  # Every part of the pattern is optional.
@@ -76,7 +75,8 @@ class Blocks:
                 return self._tree(statement, masked.index("=") + 1)
         if command != "matrix" and (listed := _LIST.search(masked, first.start())):
             command, start = listed[1].lower(), listed.end()
-        return self._obey(command, statement, start)
+        self._obey(command, statement, start)
+        return None
 
     def _obey(self, command: str, statement: Statement, start: int) -> None:
         if command == "title":

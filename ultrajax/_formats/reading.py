@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypedDict, Unpack, overload
 
 import numpy as np
 
@@ -27,10 +27,25 @@ from ultrajax._formats.taxa import resolve, spelling
 # A tree of a million tips takes about a tenth of this.
 MAX_CHARS = 2**28
 
-# `(A, labels)`, or `(A, labels, node_labels)`.
-Labelled = tuple[Ultrametric, *tuple[list[str], ...]]
+Labelled = tuple[Ultrametric, list[str]]
+NodesLabelled = tuple[Ultrametric, list[str], list[str]]
 
 
+class _Options(TypedDict, total=False):
+    order: Iterable[str] | None
+    default_length: float | None
+    max_chars: int | None
+    encoding: str | None
+
+
+@overload
+def from_newick(
+    text: str | bytes, *, return_node_labels: Literal[False] = ..., **options: Unpack[_Options]
+) -> Labelled: ...
+@overload
+def from_newick(
+    text: str | bytes, *, return_node_labels: Literal[True], **options: Unpack[_Options]
+) -> NodesLabelled: ...
 def from_newick(
     text: str | bytes,
     *,
@@ -39,7 +54,7 @@ def from_newick(
     max_chars: int | None = MAX_CHARS,
     encoding: str | None = None,
     return_node_labels: bool = False,
-) -> Labelled:
+) -> Labelled | NodesLabelled:
     """Return `(A, labels)`: the Brownian covariance of a tree, as ape's `vcv`, and its rows.
 
     `A[i, j]` is the length of the path that tips i and j share from the root. An edge
@@ -72,6 +87,22 @@ def from_newick(
     return _covariance(tree, _checked_order(order), default_length, return_node_labels)
 
 
+@overload
+def read_tree(
+    source: Any,
+    *,
+    index: int | None = ...,
+    return_node_labels: Literal[False] = ...,
+    **options: Unpack[_Options],
+) -> Labelled: ...
+@overload
+def read_tree(
+    source: Any,
+    *,
+    index: int | None = ...,
+    return_node_labels: Literal[True],
+    **options: Unpack[_Options],
+) -> NodesLabelled: ...
 def read_tree(
     source: Any,
     *,
@@ -81,7 +112,7 @@ def read_tree(
     max_chars: int | None = MAX_CHARS,
     encoding: str | None = None,
     return_node_labels: bool = False,
-) -> Labelled:
+) -> Labelled | NodesLabelled:
     """`from_newick` for a path or an open file, gzipped or not.
 
     `index` counts the file's trees from 0. Without it the first is taken, with a
@@ -92,6 +123,14 @@ def read_tree(
     return _covariance(tree, _checked_order(order), default_length, return_node_labels)
 
 
+@overload
+def read_trees(
+    source: Any, *, return_node_labels: Literal[False] = ..., **options: Unpack[_Options]
+) -> Iterator[Labelled]: ...
+@overload
+def read_trees(
+    source: Any, *, return_node_labels: Literal[True], **options: Unpack[_Options]
+) -> Iterator[NodesLabelled]: ...
 def read_trees(
     source: Any,
     *,
@@ -100,7 +139,7 @@ def read_trees(
     max_chars: int | None = MAX_CHARS,
     encoding: str | None = None,
     return_node_labels: bool = False,
-) -> Iterator[Labelled]:
+) -> Iterator[Labelled | NodesLabelled]:
     """Stream `(A, labels)` for every tree of a file, with the arguments of `read_tree`.
 
     All have one row order: `order`, or else that of the first tree.
@@ -171,7 +210,7 @@ def _spelt_as(rows: list[str], labels: list[str], any_case: bool) -> list[str]:
 
 def _covariance(
     tree: _Tree, order: list[str] | None, default: float | None, with_node_labels: bool
-) -> Labelled:
+) -> Labelled | NodesLabelled:
     require_unique(tree.labels, "the tree has a duplicate tip label")
     parents, lengths, tips, written, inner_labels = tree.nodes
     depths = _depths(parents, _filled_lengths(lengths, default))

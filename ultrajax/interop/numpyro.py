@@ -140,7 +140,8 @@ class TreeNormal(_Located, Distribution):
 
     def _validate_sample(self, value: Any) -> Any:
         if self.where is not None:
-            value = jnp.where(*jnp.broadcast_arrays(self.where, value), 0)
+            where, value = jnp.broadcast_arrays(self.where, value)
+            value = jnp.where(where, value, 0)
         return super()._validate_sample(value)
 
 

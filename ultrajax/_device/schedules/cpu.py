@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from ultrajax._device.indexing import (
     Fold,
@@ -106,7 +107,7 @@ def _loops(spans: tuple[Span, ...], one_loop: bool) -> tuple[tuple[int, np.ndarr
 def _loop(
     width: int, bounds: np.ndarray, step: Callable[[Level, State], State], state: State
 ) -> State:
-    def body(state: State, row: Array) -> tuple[State, None]:
+    def body(state: State, row: ArrayLike) -> tuple[State, None]:
         start, first, stop = jnp.unstack(row)
         slots = start + lax.iota(np.int32, width)
         return step(Level(start, width, (slots >= first) & (slots < stop)), state), None

@@ -1,0 +1,69 @@
+"""The GPU's programs in float32: compiled for an H100 on any machine, and timed on a real GPU."""
+
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import ultrajax as uj
+from benchmarks import launches, peers
+from benchmarks.inputs import dense_matrix, problem
+from benchmarks.products import likelihood, product, value_and_gradient
+from benchmarks.timing import check, compiled, race
+
+# Each takes the operator and the operand.
+WORK = {
+    "Product": product,
+    "Product, `vmap` over rows": lambda A, x: jax.vmap(A.matvec)(x),
+    'Product, `precision="highest"`': lambda A, x: A.matvec(x, precision="highest"),
+    "Value and gradient": lambda A, x: value_and_gradient(A, x, 2 * x),
+    "`from_branch_lengths`": lambda A, _: uj.from_branch_lengths(A.tree, A.f).f,
+    'Solve, `assume_a="pos"`': lambda A, x: A.solve(x, assume_a="pos"),
+    "Likelihood and gradient": likelihood,
+}
+PRODUCTS = "Product", "Dense product", "hyperiax"
+
+
+def _call(work, A, x, real):
+    if work == "hyperiax":
+        return peers.hyperiax_product(A, x)[:2]
+    if work == "Dense product":
+        return jnp.matmul, dense_matrix(A) if real else jax.ShapeDtypeStruct(A.shape, A.dtype), x
+    return WORK[work], A, x.T if "rows" in work else x
+
+
+def measure(work, tree, n, columns):
+    A, x = problem(tree, n, "float32", columns)
+    return _for_h100(work, A, x) | _on_this_gpu(work, A, x)
+
+
+def _for_h100(work, A, x):
+    try:
+        launches.h100()
+    except (NotImplementedError, RuntimeError) as error:
+        print(f"(not compiled; this needs the gpu-compile extra: {error})", file=sys.stderr)
+        return {}
+    program, seconds = launches.compile_for_h100(*_call(work, A, x, real=False))
+    n_launches, waits = launches.count(program.as_text())
+    return {
+        "launches": n_launches,
+        "waits": waits,
+        "temporaries": program.memory_analysis().temp_size_in_bytes / x.nbytes,
+        "traffic": program.cost_analysis()["bytes accessed"] / x.nbytes,
+        "compile": seconds,
+    }
+
+
+def _on_this_gpu(work, A, x):
+    if jax.default_backend() == "cpu":
+        return {}
+    function, *args = _call(work, A, x, real=True)
+    call = compiled(function, *jax.device_put(args))
+    if work in PRODUCTS:
+        check(call(), peers.exact_product(A, x), 1e-2)  # A GPU's dense product is in TF32.
+    else:
+        on_cpu = jax.jit(function)(*jax.device_put(args, jax.devices("cpu")[0]))
+        for actual, expected in zip(*map(jax.tree.leaves, (call(), on_cpu))):
+            check(np.asarray(actual), expected)
+    return race({"time": call})
