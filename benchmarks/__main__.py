@@ -3,9 +3,13 @@
 import argparse
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
+from importlib.util import find_spec
+
+import jax
 
 from benchmarks import report
 from benchmarks.inputs import RESULTS, ROOT
@@ -41,6 +45,9 @@ def main():
     if args.quick and args.docs:
         parser.error("--docs needs whole tables, so it excludes --quick")
 
+    # Without a GPU, the CUDA plugin loads only if it is not asked to run anything.
+    if find_spec("jax_cuda13_plugin") and not shutil.which("nvidia-smi"):
+        jax.config.update("jax_platforms", os.environ.setdefault("JAX_PLATFORMS", "cpu"))
     RESULTS.mkdir(exist_ok=True)
     for name in args.tables or TABLES:
         table, rows = TABLES[name], []

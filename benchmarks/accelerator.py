@@ -45,12 +45,12 @@ def _for_h100(work, A, x):
         print(f"(not compiled; this needs the gpu-compile extra: {error})", file=sys.stderr)
         return {}
     program, seconds = launches.compile_for_h100(*_call(work, A, x, real=False))
-    n_launches, waits = launches.count(program.as_text())
+    n_launches, waits, written = launches.count(program.as_text())
     return {
         "launches": n_launches,
         "waits": waits,
         "temporaries": program.memory_analysis().temp_size_in_bytes / x.nbytes,
-        "traffic": program.cost_analysis()["bytes accessed"] / x.nbytes,
+        "written": written / x.nbytes,
         "compile": seconds,
     }
 

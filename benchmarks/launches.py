@@ -1,8 +1,10 @@
 """Compile for an H100 without having one, and count what the program would do."""
 
 import functools
+import math
 import re
 import time
+from collections import Counter
 
 import jax
 from jax.experimental import topologies
@@ -52,33 +54,38 @@ def compile_for_h100(function, *args):
 
 
 def count(text):
-    """The launches and the synchronisations with the host in an optimised HLO module.
+    """An optimised HLO module's launches, synchronisations with the host, and bytes written.
 
     A loop of known length counts its body that often. Any other loop counts one turn, and
-    a conditional its longest branch; each of those synchronises.
+    a conditional its longest branch; each of those synchronises. An update in place counts
+    as writing its whole array.
     """
     bodies = dict(re.findall(r"(?ms)^(?:ENTRY )?%(\S+) \([^\n]*\{\n(.*?)^\}", text))
 
     def of(name):
-        launches = waits = 0
+        total = Counter()
         for line in bodies[name].splitlines():
-            operation = re.search(r" = .*?[\])}] ([\w-]+)\(", line)[1]
+            result, operation = re.search(r" = (.*?[\])}]) ([\w-]+)\(", line).groups()
             called = [word for word in re.findall(r"%([\w.-]+)", line) if word in bodies]
             if operation == "while":
                 trips = re.search(r'known_trip_count":\{"n":"(\d+)', line)
-                inner, turns = (
-                    of(re.search(r"body=%([\w.-]+)", line)[1]),
-                    int(trips[1] if trips else 1),
-                )
-                launches, waits = (
-                    launches + turns * inner[0],
-                    waits + turns * inner[1] + (not trips),
-                )
+                body = of(re.search(r"body=%([\w.-]+)", line)[1])
+                total.update({key: body[key] * int(trips[1] if trips else 1) for key in body})
+                total.update(waits=int(not trips))
             elif operation in ("conditional", "call"):
-                inner = max(map(of, called))
-                launches, waits = launches + inner[0], waits + inner[1] + (operation != "call")
+                total.update(max(map(of, called), key=lambda counts: counts["launches"]))
+                total.update(waits=int(operation != "call"))
             elif operation not in NO_WORK and not operation.endswith("-done"):
-                launches += 1
-        return launches, waits
+                total.update(launches=1, written=_bytes(result))
+        return total
 
-    return of(re.search(r"(?m)^ENTRY %(\S+)", text)[1])
+    total = of(re.search(r"(?m)^ENTRY %(\S+)", text)[1])
+    return total["launches"], total["waits"], total["written"]
+
+
+def _bytes(types):
+    arrays = re.findall(r"[a-z]+(\d*)\[([\d,]*)\]", types)
+    return sum(
+        int(bits or 8) // 8 * math.prod(map(int, re.findall(r"\d+", shape)))
+        for bits, shape in arrays
+    )

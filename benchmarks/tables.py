@@ -129,7 +129,7 @@ TABLES = {
             "Launches": figure("launches", ",", "unpinned"),
             "Synchronisations": figure("waits", ",", "unpinned"),
             "Temporaries ÷ `x`": figure("temporaries", ",.1f", "unpinned"),
-            "Traffic ÷ `x`": figure("traffic", ",.0f", "unpinned"),
+            "Written ÷ `x`": figure("written", ",.0f", "unpinned"),
             "Compile time": time("compile", "unpinned"),
             "Time on a GPU": time("time", "unpinned"),
         },

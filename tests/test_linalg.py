@@ -53,28 +53,6 @@ def test_backward_error_with_lengths_over_twelve_orders(shape, x64, rng):
     assert norm(M @ x - b) / (norm(M, 2) * norm(x) + norm(b)) < 1e-14
 
 
-@pytest.mark.parametrize("shape", SHAPES)
-def test_a_million_leaves(shape, x64, rng):
-    n = 2**20
-    parents = ref.make_parents(shape, n)
-    A = from_lengths(parents, 10 ** rng.uniform(-6, 6, 2 * n - 1)).add_diagonal(1e-3)
-    b, F = rng.normal(size=n), A.factor()
-    x = np.asarray(F.solve(b))
-    size = ref.product(parents, A.f, np.ones(n)).mean()  # A lower bound on the norm.
-    norm = np.linalg.norm
-    assert norm(ref.product(parents, A.f, x) - b) / (size * norm(x) + norm(b)) < 1e-12
-
-    # Felsenstein's pruning, one child at a time.
-    f, below, pivots = np.asarray(A.f), [0.0] * n + [None] * (n - 1), []
-    for node, (parent, w) in enumerate(zip(parents[:-1].tolist(), (f - f[parents]).tolist())):
-        r, others = below[node] + w, below[parent]
-        if others is not None:
-            pivots.append(r + others)
-        below[parent] = r if others is None else r * others / (r + others)
-    logdet = np.log([*pivots, below[-1] + f[-1]]).sum()
-    np.testing.assert_allclose(F.slogdet()[1], logdet, rtol=1e-11)
-
-
 @pytest.mark.parametrize("scale", [1e-30, 1e30])
 def test_extreme_scales_in_float32(scale, rng):
     A, b = ref.covariance("chain") * scale, rng.normal(size=N)

@@ -1,5 +1,9 @@
 """Trees built from traced arguments, and trees of different sizes in one stack."""
 
+import os
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pytest
@@ -110,3 +114,17 @@ def test_entrywise_arithmetic():
         A + other
     assert np.isnan(add(A, other).f).all()
     np.testing.assert_array_equal(ref.dense(add(A, B)), M + K)
+
+
+ON_ONE_CORE = """
+import os
+os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+import jax, numpy as np, ultrajax as uj
+gaps = np.random.default_rng(0).random(200_000, "f")
+assert np.array_equal(jax.jit(uj.from_fiedler)(gaps, 2.0).f[-200_000:], gaps)
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs to pin a process")
+def test_a_large_traced_build_finishes_on_one_core():
+    subprocess.run([sys.executable, "-c", ON_ONE_CORE], check=True, timeout=300)

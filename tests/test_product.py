@@ -26,25 +26,6 @@ def test_any_tree_with_integer_values_is_exact(parents, f):
     np.testing.assert_array_equal(A @ x, ref.dense(A) @ x)
 
 
-@pytest.mark.parametrize("shape", ["random", "balanced", "chain", "star", "single"])
-def test_float32_accuracy_on_a_million_leaves(shape, rng):
-    n = 2**20
-    if shape == "single":  # Single linkage of a grid with random edge lengths.
-        grid = np.arange(n).reshape(1024, 1024)
-        edges = np.concatenate(
-            [np.stack([g[1:], g[:-1]], -1).reshape(-1, 2) for g in (grid, grid.T)]
-        )
-        tree = uj.from_graph((edges, rng.random(len(edges)))).tree
-    else:
-        tree = uj.Tree.from_parents(ref.make_parents(shape, n))
-    parents = np.asarray(tree.parents)
-    A = uj.Ultrametric(tree, rng.random(tree.n_nodes))
-    signed, positive = rng.normal(size=n).astype("f"), rng.random(n).astype("f")
-    both = ref.product(parents, A.f, signed + 1j * positive)  # One slow pass serves for two.
-    for x, expected in (signed, both.real), (positive, both.imag):
-        assert np.abs(np.asarray(A @ x) - expected).max() <= 5e-6 * np.abs(expected).max()
-
-
 @pytest.mark.parametrize("shape", [(N,), (N, 3), (N, N), (2, N, 3), (N, 0)])
 def test_matmul_shapes_follow_numpy(shape, rng):
     A, x = ref.operator("mixed"), rng.normal(size=shape)

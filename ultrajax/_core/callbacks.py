@@ -1,5 +1,6 @@
 """Build a tree on the host from traced arguments. Its shapes depend on its size alone."""
 
+import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -19,6 +20,9 @@ from ultrajax._host.layout import build_layout, layout_shapes
 # node the position of its value. It raises `ValueError` for bad values.
 Builder = Callable[..., tuple[np.ndarray, np.ndarray]]
 
+# JAX 0.10 copies an argument of over 100 kB on another thread. With only one, it deadlocks.
+_PIECE = 25_000
+
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def build_traced(
@@ -31,11 +35,11 @@ def build_traced(
     """
 
     arguments = lax.stop_gradient(arguments)
-    dtypes = jax.tree.map(lambda array: array.dtype, arguments)
+    given = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype), arguments)
 
-    def on_host(words: Any) -> Any:
+    def on_host(pieces: Any) -> Any:
         try:
-            parents, sources = builder(*jax.tree.map(_from_words, words, dtypes), *options)
+            parents, sources = builder(*jax.tree.map(_unpacked, given, pieces), *options)
             valid = True
         except ValueError:
             parents = np.append(n + np.arange(2 * n - 2) // 2, -1)
@@ -47,8 +51,8 @@ def build_traced(
         jax.ShapeDtypeStruct((2 * n - 1,), np.int32),
         jax.ShapeDtypeStruct((), bool),
     )
-    words = jax.tree.map(_as_words, arguments)
-    built = jax.pure_callback(on_host, types, words, vmap_method="sequential")
+    pieces = jax.tree.map(_packed, arguments)
+    built = jax.pure_callback(on_host, types, pieces, vmap_method="sequential")
     (layout, sources, valid), _ = varying_alike((built, arguments))
     return Tree(*layout), jnp.take(values * nan_unless(valid, values.dtype), sources), sources
 
@@ -59,11 +63,14 @@ def joined(*parts: Any) -> Array:
     return jnp.concatenate([jnp.asarray(part, dtype).ravel() for part in parts])
 
 
-def _as_words(array: Array) -> Array:
-    """A callback's thread may have x64 off, and would then round its arguments."""
-    return lax.bitcast_convert_type(array, np.uint32) if array.dtype.itemsize == 8 else array
+def _packed(array: Array) -> list[Array]:
+    # A callback's thread may have x64 off, and would then round its arguments.
+    words = lax.bitcast_convert_type(array, np.uint32) if array.dtype.itemsize == 8 else array
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cuts = [*range(_PIECE, words.size, _PIECE)] if cores == 1 else []
+    return jnp.split(words.ravel(), cuts) if cuts else [words]
 
 
-def _from_words(words: Array, dtype: np.dtype) -> np.ndarray:
-    array = np.asarray(words)
-    return np.ascontiguousarray(array).view(dtype)[..., 0] if dtype.itemsize == 8 else array
+def _unpacked(given: jax.ShapeDtypeStruct, pieces: list[Array]) -> np.ndarray:
+    words = np.concatenate([np.asarray(piece).ravel() for piece in pieces])
+    return words.view(given.dtype).reshape(given.shape)

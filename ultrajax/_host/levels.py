@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ultrajax._host.pytrees import pytree
-from ultrajax._host.walk import Walk
+from ultrajax._host.walk import SMALL, Walk
 
 # No such slot or point. A scatter drops this index, and a gather clips it to the sink.
 NONE = np.int32(2**30)
@@ -95,7 +95,9 @@ def build_levels(walk: Walk) -> tuple[Levels, np.ndarray]:
     # Port 2k + side hangs from fork k. The root hangs from a spare fork, n_forks.
     port = np.full(n_forks + n, 2 * n_forks, np.int32)
     port[children] = np.arange(2 * n_forks, dtype=np.int32)
-    removed, ancestor, child, parts = _contract(children, port[:n_forks].copy())
+    # NumPy converts other indices at every use, which only a large tree's traffic repays.
+    index = np.intp if n < SMALL else np.int32
+    removed, ancestor, child, parts = _contract(children, port[:n_forks].astype(index))
 
     slot = np.full(n, NONE)
     slot[removed] = np.arange(n_forks, dtype=np.int32)
@@ -139,29 +141,29 @@ def _contract(children: np.ndarray, port: np.ndarray) -> tuple[np.ndarray, ...]:
     n_forks = len(port)
     n = n_forks + 1
     # At each port: the cluster that hangs there, and the live fork below that.
-    cluster, below = np.full(2 * n, NONE), np.full(2 * n, -1, np.int32)
+    cluster, below = np.full(2 * n, NONE), np.full(2 * n, -1, port.dtype)
     is_leaf = children >= n_forks
     np.subtract(children, n_forks, out=cluster[:-2], where=is_leaf)
     np.copyto(below[:-2], children, where=~is_leaf)
     below_left, below_right = below[::2], below[1::2]
     removed, ancestor, child = np.full((3, n), -1, np.int32)
     parts = np.full((3, n), NONE)
-    alive, points = np.arange(n_forks, dtype=np.int32), np.arange(n, 2 * n, dtype=np.int32)
+    alive, points = np.arange(n_forks, dtype=port.dtype), np.arange(n, 2 * n, dtype=np.int32)
 
     def remove(forks: np.ndarray, start: int) -> None:
         slots, up = slice(start, start + len(forks)), port[forks]
-        beside = 2 * forks + (below_left[forks] >= 0)
-        parts[0, slots], parts[1, slots] = cluster[up], cluster[beside]
-        parts[2, slots] = cluster[beside ^ 1]
-        cluster[up], below[up], removed[slots] = points[slots], below[beside ^ 1], forks
+        down = forks + forks + (below_left[forks] < 0)
+        parts[:, slots] = cluster[up], cluster[down ^ 1], cluster[down]
+        cluster[up], below[up], removed[slots] = points[slots], below[down], forks
 
     for start, stop in rounds(n):
         left, right = below_left[alive], below_right[alive]
         ends, links = _choose(left, right, stop - start)
-        heirs, middle = np.maximum(left[links], right[links]), start + len(ends)
         remove(alive[ends], start)
-        remove(alive[links], middle)
-        child[middle:stop], port[heirs] = heirs, port[removed[middle:stop]]
+        if (middle := start + len(ends)) < stop:
+            remove(forks := alive[links], middle)
+            heirs = np.maximum(left[links], right[links])
+            child[middle:stop], port[heirs] = heirs, port[forks]
         ancestor[start:stop] = port[removed[start:stop]] >> 1
         alive[ends] = alive[links] = -1
         alive = alive[alive >= 0]
@@ -174,12 +176,12 @@ def _choose(left: np.ndarray, right: np.ndarray, size: int) -> tuple[np.ndarray,
     In any tree these are at least half. An end may go together with the link above it.
     Such ends come first and their links last, so the middle of the round parts them.
     """
-    is_end, in_chain = (left & right) < 0, (left ^ right) < 0
+    is_end = (left & right) < 0
     ends = is_end.nonzero()[0][:size]
     if len(ends) == size:
         return ends, ends[:0]
     # A chain is contiguous in pre-order. Count from its lower end.
-    position = np.arange(len(left), dtype=np.int32)
+    position, in_chain = np.arange(len(left), dtype=np.int32), (left ^ right) < 0
     past_end = np.minimum.accumulate(np.where(in_chain, NONE, position)[::-1])[::-1]
     links = ((past_end - position) & 1).nonzero()[0][: size - len(ends)]
     on_end = is_end[links + 1]

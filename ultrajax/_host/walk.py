@@ -7,6 +7,8 @@ from scipy.sparse import csr_array
 
 # The tour is cut into stretches of about this length, which are followed side by side.
 _STRETCH = 32
+# Below this size, the fixed costs of the fast methods outweigh their gain.
+SMALL = 4096
 
 
 class Walk(NamedTuple):
@@ -26,22 +28,26 @@ def walk_tree(parents: np.ndarray, n_leaves: int) -> Walk:
     """Walk the tree of `checked_parents`. Raises on a cycle."""
     # In any pre-order a subtree is a range, which gives its smallest leaf.
     nodes, size = any_preorder(parents, n_leaves)
-    parent = np.append(inverse_permutation(nodes), np.int32(-1))[parents[nodes]]
-    by_family = np.argsort(parent.astype(int) * n_leaves + range_minima(nodes, size))
+    parent = inverse_permutation(nodes)[parents[nodes]]
+    parent[0] = -1
+    by_family = (parent.astype(int) * n_leaves + range_minima(nodes, size)).argsort()
 
     # A node comes one place after its parent, plus the sizes of its earlier siblings.
     family, sizes = parent[by_family], size[by_family]
-    is_eldest = np.append(True, family[1:] != family[:-1])
-    before = np.cumsum(sizes) - sizes
+    between = np.ones(len(nodes) + 1, bool)
+    between[1:-1] = family[1:] != family[:-1]
+    is_eldest, is_youngest = between[:-1], between[1:]
+    before = sizes.cumsum() - sizes
     offset = np.empty(len(nodes))
     offset[by_family] = before - np.maximum.accumulate(before * is_eldest) + 1
     ended = np.bincount(np.arange(len(nodes)) + size, offset)[:-1]
-    position = np.cumsum(offset - ended).astype(np.int32) - 1
+    position = (offset - ended).cumsum().astype(np.int32) - 1
 
     next_sibling = position + size
-    next_sibling[by_family[np.roll(is_eldest, -1)]] = -1
+    next_sibling[by_family[is_youngest]] = -1
     order = inverse_permutation(position)
-    nodes, parent = nodes[order], np.append(position, np.int32(-1))[parent[order]]
+    nodes, parent = nodes[order], position[parent[order]]
+    parent[0] = -1
     return Walk(nodes, parent, next_sibling[order], nodes < n_leaves)
 
 
@@ -61,10 +67,9 @@ def any_preorder(parents: np.ndarray, n_leaves: int) -> tuple[np.ndarray, np.nda
     n_inner = n_nodes - n_leaves
     everyone = np.arange(n_nodes, dtype=np.int32)
     family = np.where(parents < 0, n_inner, parents - n_leaves)
-    families = csr_array((np.ones(n_nodes, np.int8), (family, everyone)), (n_inner + 1, n_nodes))
-    children, starts = families.indices, families.indptr
+    children, starts = _grouped(family, n_inner + 1)
     root = children[-1]
-    after_child = np.roll(children, -1)
+    after_child = np.concatenate([children[1:], children[:1]])
     after_child[starts[1:-1] - 1] = everyone[n_leaves:] + n_inner
     after_child[-1] = root
     following = np.empty(n_nodes + n_inner, np.int32)
@@ -77,14 +82,27 @@ def any_preorder(parents: np.ndarray, n_leaves: int) -> tuple[np.ndarray, np.nda
     if len(nodes) < n_nodes:
         stray = np.setdiff1d(everyone, nodes)[0]
         raise ValueError(f"parents holds a cycle: node {stray} never leads to the root")
-    leaving = np.flatnonzero(~enters)
+    leaving = (~enters).nonzero()[0]
     stops = np.zeros(n_nodes, np.int32)
     stops[tour[leaving] - n_inner] = leaving - np.arange(n_inner)
     return nodes, np.maximum(stops[nodes] - everyone, 1)
 
 
+def _grouped(keys: np.ndarray, n_keys: int) -> tuple[np.ndarray, np.ndarray]:
+    """The positions in stable order of their keys, and where each key's run starts."""
+    if len(keys) < SMALL:
+        order = keys.argsort(kind="stable")
+        return order, keys[order].searchsorted(np.arange(n_keys + 1))
+    # Building a sparse matrix is a counting sort.
+    entries = np.ones(len(keys), np.int8), (keys, np.arange(len(keys), dtype=np.int32))
+    matrix = csr_array(entries, (n_keys, len(keys)))
+    return matrix.indices, matrix.indptr
+
+
 def _follow(following: np.ndarray, head: int) -> np.ndarray:
     """The cycle through `head` of the permutation `following`: list ranking."""
+    if len(following) < SMALL:
+        return _follow_one_by_one(following, head)
     # Random cuts keep every stretch short, whatever the numbering. They do not affect the result.
     is_cut = np.random.default_rng(0).integers(_STRETCH, size=len(following), dtype=np.uint8) == 0
     is_cut[head] = True
@@ -98,11 +116,7 @@ def _follow(following: np.ndarray, head: int) -> np.ndarray:
         ends[stretch[done]], lengths[stretch[done]] = at[done], len(steps)
         at, stretch = at[~done], stretch[~done]
 
-    successor = np.searchsorted(cuts, ends).tolist()
-    chain = [int(np.searchsorted(cuts, head))]
-    while (link := successor[chain[-1]]) != chain[0]:
-        chain.append(link)
-    ordered = np.array(chain)
+    ordered = _follow_one_by_one(np.searchsorted(cuts, ends), int(np.searchsorted(cuts, head)))
     total = lengths[ordered].sum()
     # Stretches of other cycles land past the end.
     starts = np.full(len(cuts), total)
@@ -113,10 +127,17 @@ def _follow(following: np.ndarray, head: int) -> np.ndarray:
     return cycle[:total]
 
 
+def _follow_one_by_one(following: np.ndarray, head: int) -> np.ndarray:
+    successor, cycle = following.tolist(), [link := int(head)]
+    while (link := successor[link]) != cycle[0]:
+        cycle.append(link)
+    return np.array(cycle, np.int32)
+
+
 def range_minima(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """The least of `values[k : k + sizes[k]]` for each k, from windows of doubling width."""
     minima, window, width = values.copy(), values, 1
-    ranges = np.flatnonzero(sizes > 1)
+    ranges = (sizes > 1).nonzero()[0]
     while ranges.size:
         window, width = np.minimum(window[:-width], window[width:]), 2 * width
         covered = sizes[ranges] < 2 * width
