@@ -94,7 +94,8 @@ def _loops(spans: tuple[Span, ...], one_loop: bool) -> tuple[tuple[int, np.ndarr
     if not spans:
         return ()
     n_slots = spans[-1].stop
-    width = -(-(n_slots - spans[0].start) // (2 * _SLICES))
+    # XLA in JAX 0.12.1 fails to compile some gathers from a window of one.
+    width = max(-(-(n_slots - spans[0].start) // (2 * _SLICES)), min(n_slots, 2))
     wide = [s for s in spans if one_loop or n_slots <= _ONE_LOOP or s.size >= width - 1]
     bounds = [
         (min(start, n_slots - width), start, min(start + width, span.stop))
