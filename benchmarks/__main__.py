@@ -19,17 +19,25 @@ from benchmarks.tables import TABLES
 # case inherits a compiled program or a warm heap from another.
 WORKER = """
 import json, os, sys
-if sys.argv[3] == "pinned" and hasattr(os, "sched_setaffinity"):
+if sys.argv[3] != "unpinned" and hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 from benchmarks.tables import TABLES
 print(json.dumps(TABLES[sys.argv[1]].measure(**json.loads(sys.argv[2]))))
 """
+# glibc then never hands memory back, so no rival pays for page faults.
+KEPT_HEAP = {
+    "MALLOC_ARENA_MAX": "1",
+    "MALLOC_MMAP_MAX_": "0",
+    "MALLOC_TRIM_THRESHOLD_": str(2**40),
+}
 
 
 def measure(name, case, mode):
     command = [sys.executable, "-c", WORKER, name, json.dumps(case), mode]
     # Otherwise this process and the worker would each claim most of a GPU.
     env = {**os.environ, "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    if mode == "kept heap":
+        env |= KEPT_HEAP
     output = subprocess.run(command, cwd=ROOT, env=env, stdout=subprocess.PIPE, check=True)
     return json.loads(output.stdout.splitlines()[-1])
 

@@ -102,11 +102,12 @@ TABLES = {
             "Time, as columns": time("columns"),
             "Columns": ratio("higra", "columns"),
             "Columns, unpinned": ratio("higra", "columns", "unpinned"),
+            "Columns, kept heap": ratio("higra", "columns", "kept heap"),
             "Rows": ratio("higra", "rows"),
             "Rows, unpinned": ratio("higra", "rows", "unpinned"),
             "The loop": ratio("higra", "loop"),
         },
-        ("pinned", "unpinned"),
+        ("pinned", "unpinned", "kept heap"),
     ),
     "loop": Table(
         products.in_loop,
