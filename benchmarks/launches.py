@@ -58,9 +58,24 @@ def count(text):
 
     A loop of known length counts its body that often. Any other loop counts one turn, and
     a conditional its longest branch; each of those synchronises. An update in place counts
-    as writing its whole array.
+    the bytes of the update, and not those of the array.
     """
     bodies = dict(re.findall(r"(?ms)^(?:ENTRY )?%(\S+) \([^\n]*\{\n(.*?)^\}", text))
+
+    def written(name, line, result, operation, called):
+        if operation == "fusion":
+            name = called[0]
+            line = re.search(r"(?m)^ *ROOT .*", bodies[name])[0]
+            while through := re.search(r" bitcast\(%([\w.-]+)", line):
+                line = defined(name, through[1])
+        if update := re.search(r" (scatter|dynamic-update-slice)\((.*?)\)", line):
+            operands = re.findall(r"%([\w.-]+)", update[2])
+            source = defined(name, operands[2 if update[1] == "scatter" else 1])
+            result = re.search(r" = (.*?[\])}]) [\w-]+\(", source)[1]
+        return _bytes(result)
+
+    def defined(name, value):
+        return re.search(rf"(?m)^ *%{re.escape(value)} = .*", bodies[name])[0]
 
     def of(name):
         total = Counter()
@@ -76,7 +91,7 @@ def count(text):
                 total.update(max(map(of, called), key=lambda counts: counts["launches"]))
                 total.update(waits=int(operation != "call"))
             elif operation not in NO_WORK and not operation.endswith("-done"):
-                total.update(launches=1, written=_bytes(result))
+                total.update(launches=1, written=written(name, line, result, operation, called))
         return total
 
     total = of(re.search(r"(?m)^ENTRY %(\S+)", text)[1])

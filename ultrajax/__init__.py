@@ -16,6 +16,7 @@ from ultrajax._formats.reading import from_newick, read_tree, read_trees
 from ultrajax._formats.writing import to_newick
 from ultrajax._inspection.classes import classify, is_ultrametric
 from ultrajax._inspection.plot import plot
+from ultrajax._plumbing.forms import level_form
 from ultrajax._solvers.conditioning import Posterior, condition
 from ultrajax._solvers.gaussian import normal_logpdf, sample_normal
 from ultrajax._solvers.jacobi import JacobiResult, jacobi
@@ -43,6 +44,7 @@ __all__ = [
     "from_newick",
     "is_ultrametric",
     "jacobi",
+    "level_form",
     "normal_logpdf",
     "plot",
     "random_ultrametric",

@@ -9,7 +9,7 @@ from ultrajax._core.arrays import working_dtype
 from ultrajax._core.operator import Ultrametric, node_values
 from ultrajax._core.tree import Tree
 from ultrajax._device import nodes
-from ultrajax._device.sharding import on_mesh
+from ultrajax._plumbing.sharding import on_mesh
 
 
 def from_branch_lengths(tree: Tree, lengths: Any) -> Ultrametric:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from ultrajax._device.sharding import on_mesh, unsplit_along
+from ultrajax._plumbing.sharding import on_mesh, unsplit_along
 
 
 def is_traced(value: Any) -> bool:

@@ -13,8 +13,8 @@ from jax import Array, lax
 from ultrajax._core.arrays import promoted
 from ultrajax._core.tree import Tree
 from ultrajax._device.guards import nan_unless
-from ultrajax._device.sharding import varying_alike
 from ultrajax._host.layout import build_layout, layout_shapes
+from ultrajax._plumbing.sharding import varying_alike
 
 # From NumPy arguments and static options to the parents of a binary tree, and for each
 # node the position of its value. It raises `ValueError` for bad values.

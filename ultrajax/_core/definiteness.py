@@ -35,10 +35,8 @@ def _reason(tree: Tree, f: np.ndarray) -> str | None:
     if factors.definite:
         return None
     pivots = factors.pivots[levels.first]
-    # If none has failed outright, the one nearest to cancelling is only rounding.
-    failed = np.flatnonzero(~(pivots > 0))
-    if not failed.size:
-        failed = np.argmax(np.abs(factors.shares.edge[levels.first]), keepdims=True)
+    if not (failed := np.flatnonzero(~(pivots > 0))).size:
+        return f"the differences of f overflow {f.dtype}; rescale it"
     # Pairs are in pre-order with the root last, so nothing below this one has failed.
     pair = failed[failed < n - 1][-1] if failed[0] < n - 1 else n - 1
     first = levels.first[pair]

@@ -21,9 +21,12 @@ from ultrajax._core.tree import Tree, single
 from ultrajax._device import elimination, linalg
 from ultrajax._device.elimination import Elimination
 from ultrajax._device.linalg import Path
-from ultrajax._device.sharding import on_mesh
+from ultrajax._device.nodes import edge_lengths
 from ultrajax._host.levels import Levels
 from ultrajax._host.pytrees import pytree
+from ultrajax._plumbing.indexing import opaque
+from ultrajax._plumbing.rounding import settled
+from ultrajax._plumbing.sharding import on_mesh
 
 
 @pytree
@@ -105,6 +108,7 @@ class DefiniteFactor(Factor):
 
 
 def factorise(tree: Tree, f: Array, assume_a: str = "gen") -> Factor:
+    f = settled(f)
     return _factor_class(assume_a)(tree, f, eliminate(tree._levels, f))
 
 
@@ -128,7 +132,10 @@ def path_of(factors: Elimination, assume_a: str) -> Path:
 
 @jax.jit
 def eliminate(levels: Levels, f: Array) -> Elimination:
-    return on_mesh(elimination.eliminate, levels, f.astype(working_dtype(f.dtype)))
+    def of_values(levels: Levels, f: Array) -> Elimination:
+        return elimination.eliminate(levels, edge_lengths(opaque(levels), f))
+
+    return on_mesh(of_values, levels, f.astype(working_dtype(f.dtype)))
 
 
 @partial(jax.jit, static_argnums=0)

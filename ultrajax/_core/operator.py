@@ -17,11 +17,12 @@ from ultrajax._core.pickles import PICKLE_FORMAT, Immutable, restored, stored
 from ultrajax._core.tree import Tree, _restore_tree, single
 from ultrajax._device import entries, linalg, nodes, product
 from ultrajax._device.guards import nan_unless
-from ultrajax._device.sharding import on_mesh
 from ultrajax._host import text, topology
 from ultrajax._host.levels import Levels
 from ultrajax._host.pytrees import exportable
 from ultrajax._host.walk import walk_tree
+from ultrajax._plumbing.rounding import settled
+from ultrajax._plumbing.sharding import on_mesh
 
 # 1 GiB in float32.
 MAX_DENSE_SIZE = 16_384
@@ -61,7 +62,7 @@ class Ultrametric(Immutable):
     ndim = 2
 
     def __init__(self, tree: Tree, f: Any) -> None:
-        self._tree, self._f = tree, node_values(tree, f, "f")
+        self._tree, self._f = tree, settled(node_values(tree, f, "f"))
 
     @property
     def tree(self) -> Tree:
@@ -206,7 +207,8 @@ class Ultrametric(Immutable):
         # A Python float is weakly typed, and leaves the dtype alone.
         array = arrays.real_operand(value, name, self.dtype)
         dtype = arrays.promoted(self._f, value if type(value) is float else array)
-        return self._f.astype(dtype), jnp.asarray(array, dtype)
+        f, other = self._f.astype(dtype), jnp.asarray(array, dtype)
+        return settled(f), settled(other)
 
     def solve(self, b: Any, *, assume_a: str = "gen") -> Array:
         """`(n, ...) -> (n, ...)`: A⁻¹ b, directly and in O(n). NaN if A is found singular.
@@ -376,7 +378,7 @@ def _multiply_along(axis: int, highest: bool, levels: Levels, f: Array, x: Array
 
 @jax.jit
 def _branch_lengths(tree: Tree, f: Array) -> Array:
-    return on_mesh(nodes.branch_lengths, tree._levels, tree._nodes, f)
+    return on_mesh(nodes.branch_lengths, tree._levels, tree._nodes, settled(f))
 
 
 @jax.jit

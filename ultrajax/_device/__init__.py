@@ -1,1 +1,1 @@
-"""Pure JAX functions on level-ordered arrays. They branch on shapes, and never raise."""
+"""The mathematics, in pure JAX. These functions branch on shapes, and never raise."""

@@ -18,38 +18,58 @@ from jax import Array, lax
 
 from ultrajax._device import elimination, nodes, sweeps
 from ultrajax._device.elimination import Elimination, without_zeros
-from ultrajax._device.guards import nan_unless, ratio, root
-from ultrajax._device.indexing import add_at, align, gather_or_zero, scaled
+from ultrajax._device.guards import everywhere, nan_unless, ratio, root
+from ultrajax._device.variances import UNSEEN
 from ultrajax._host.layout import Nodes
 from ultrajax._host.levels import Levels
+from ultrajax._plumbing.indexing import add_at, align, gather, gather_or_zero, parent_slots, scaled
 
-# Rows that must be equal may differ by this many roundings of the largest row.
+# Rows that must be equal may differ by this many roundings of the largest noiseless row.
 _AGREEMENT = 32
 
 
 class Model(NamedTuple):
-    """The tree, its `(n_nodes,)` `f`, and the `(n,)` mask and noise of its leaves."""
+    """A tree, the lengths of its edges, and the mask and the noise of its leaves.
+
+    Attributes:
+        lengths: `(n_nodes,)`, of the caller's branches.
+        w: `(2n,)`, of the edges above the points.
+        above_point: `(n_inner,)`, how far a node lies above its point: 0 unless it has one child.
+        observed, noise: `(n,)`. The noise is zero where nothing is observed.
+        valid: whether every length and every noise is a variance.
+    """
 
     levels: Levels
     nodes: Nodes
-    f: Array
+    lengths: Array
+    w: Array
+    above_point: Array
     observed: Array
     noise: Array
+    valid: Array
+
+
+def of_values(levels: Levels, tree_nodes: Nodes, f: Array, observed: Array, noise: Array) -> Model:
+    """The model of an operator, whose `f` is `settled`."""
+    above_point = nodes.at_inner(tree_nodes, nodes.at_points(levels, f)) - f[levels.n_leaves :]
+    lengths, w = nodes.branch_lengths(levels, tree_nodes, f), nodes.edge_lengths(levels, f)
+    noise = jnp.where(observed, noise, 0)
+    valid = are_variances(f - gather_or_zero(f, tree_nodes.parents)) & are_variances(noise)
+    return Model(levels, tree_nodes, lengths, w, above_point, observed, noise, valid)
 
 
 def moments(model: Model, y: Array) -> tuple[Array, Array]:
     """`(n, ...) -> (n_nodes, ...)` twice: the mean and the variance."""
-    model, factors = _eliminated(model)
+    factors = _eliminated(model)
     y = jnp.where(align(model.observed, y), y, 0)
     contrasts = elimination.contrasts(model.levels, factors.shares, y)
 
-    slack = _AGREEMENT * jnp.finfo(y.dtype).eps * jnp.max(jnp.abs(y), axis=0, keepdims=True)
-    possible = jnp.isfinite(contrasts) & (
-        align(factors.pivots != 0, y) | (jnp.abs(contrasts) <= slack)
+    exact = jnp.where(align(model.noise == 0, y), jnp.abs(y), 0)
+    slack = _AGREEMENT * jnp.finfo(y.dtype).eps * jnp.max(exact, axis=0, keepdims=True)
+    agree = align(factors.pivots != 0, y) | (jnp.abs(contrasts) <= slack)
+    sound = nan_unless(
+        model.valid & everywhere(jnp.isfinite(contrasts) & agree, axis=0)[None], y.dtype
     )
-    lengths = model.f - gather_or_zero(model.f, model.nodes.parents)
-    valid = _are_variances(lengths) & _are_variances(model.noise)
-    sound = nan_unless(valid & jnp.all(possible, axis=0, keepdims=True), y.dtype)
     return _mean(model, factors, y, contrasts) * sound, align(_variance(model, factors), y) * sound
 
 
@@ -58,83 +78,85 @@ def deviations(model: Model, white: Array) -> Array:
 
     Matheron's rule: a draw from the prior, less the mean that its own data would give.
     """
-    model, factors = _eliminated(model)
-    levels, tree_nodes, f, observed, noise = model
-    steps = scaled(root(nodes.branch_lengths(levels, tree_nodes, f)), white[: len(f)])
-    z = nodes.path_sums(levels, tree_nodes, steps)
-    y = jnp.where(align(observed, z), z[: len(noise)] + scaled(root(noise), white[len(f) :]), 0)
-    return z - _mean(model, factors, y, elimination.contrasts(levels, factors.shares, y))
+    factors, (of_edges, of_rows) = _eliminated(model), jnp.split(white, [len(model.lengths)])
+    z = nodes.path_sums(model.levels, model.nodes, scaled(root(model.lengths), of_edges))
+    y = z[: len(of_rows)] + scaled(root(model.noise), of_rows)
+    y = jnp.where(align(model.observed, y), y, 0)
+    return z - _mean(model, factors, y, elimination.contrasts(model.levels, factors.shares, y))
 
 
-def _eliminated(model: Model) -> tuple[Model, Elimination]:
-    levels, _, f, observed, noise = model
-    noise = jnp.where(observed, noise, 0)
-    factors = elimination.eliminate(levels, f, observed, noise)
-    return model._replace(noise=noise), elimination.attached(levels, f, factors, noise)
-
-
-def _are_variances(values: Array) -> Array:
+def are_variances(values: Array) -> Array:
     values = lax.stop_gradient(values)
-    return jnp.all((values >= 0) & (values < jnp.inf))
+    return everywhere((values >= 0) & (values < jnp.inf))
+
+
+def _eliminated(model: Model) -> Elimination:
+    w = model.w + jnp.pad(model.noise, (0, len(model.noise)))
+    return elimination.attached(
+        model.levels, w, elimination.eliminate(model.levels, w, model.observed)
+    )
 
 
 def _mean(model: Model, factors: Elimination, y: Array, contrasts: Array) -> Array:
     levels, n = model.levels, len(y)
-    flows = ratio(contrasts, align(without_zeros(factors.pivots), y))
-    sums = sweeps.path_sums(levels, flows, factors.shares)
-    points = sweeps.path_sums(levels, scaled(nodes.edge_lengths(levels, model.f), sums))
-    # Exact at a row that is observed without noise.
-    leaves = jnp.where(align(model.observed, y), y - scaled(model.noise, sums[:n]), points[:n])
-    inner = _at_inner(model, points) - scaled(_above_point(model), _at_inner(model, sums))
+    pivots = without_zeros(factors.pivots)
+    alpha = elimination.solution_sums(levels, factors.shares, pivots, contrasts)
+    points = sweeps.path_sums(levels, scaled(model.w, alpha))
+    # y - noise α is exact at a noiseless row, but cancels at a noisy one.
+    sharp = model.observed & (model.noise <= model.w[:n])
+    leaves = jnp.where(align(sharp, y), y - scaled(model.noise, alpha[:n]), points[:n])
+    inner = nodes.at_inner(model.nodes, points) - scaled(
+        model.above_point, nodes.at_inner(model.nodes, alpha)
+    )
     return jnp.concatenate([leaves, inner])
 
 
-def _variance(model: Model, factors: Elimination) -> Array:
-    levels, n = model.levels, len(model.noise)
-    w, shares = nodes.edge_lengths(levels, model.f), factors.shares
-    unseen = factors.variances == jnp.inf
-    r = jnp.where(unseen, 0, factors.variances)
-    parents = jnp.concatenate([levels.leaf_parent, levels.fork_parent])
-    R = jnp.concatenate([model.noise, add_at(jnp.zeros_like(w[n:]), parents, shares.edge**2 * r)])
-    precision = _precision(levels, factors)
+class _Edge(NamedTuple):
+    """w, R, and κ of `elimination.inverse_sums`. R is zero where it is `unseen`."""
 
-    kept, added = _step(w, R, unseen, precision)
-    points = sweeps.path_sums(levels, added, sweeps.multipliers(levels, kept * kept))
+    w: Array
+    R: Array
+    unseen: Array
+    kappa: Array
 
-    # A one-child node lies part of the way along its point's edge.
-    edge = w, R, unseen.astype(w.dtype), precision, nodes.at_parent(levels, points[n:])
-    w, R, unseen, precision, of_parent = (_at_inner(model, values) for values in edge)
-    rest = _above_point(model)
-    kept, added = _step(w - rest, R + rest, unseen > 0, precision)
-    return jnp.concatenate([points[:n], kept * kept * of_parent + added])
+    def kept_and_added(self) -> tuple[Array, Array]:
+        """k and w k. At r = 0, where k is 0 / 0, R - R² κ has the right derivatives."""
+        w, R, unseen, kappa = self
+        pinned = ~unseen & (w + R == 0)
+        kept = jnp.where(unseen, 1, ratio(R, jnp.where(unseen | pinned, UNSEEN, w + R)))
+        return kept, jnp.where(pinned, R - R * (R * kappa), w * kept)
 
 
 @jax.custom_jvp
-def _precision(levels: Levels, factors: Elimination) -> Array:
-    """Only derivatives need its value, since `_step` multiplies it by zero."""
-    return jnp.zeros_like(factors.pivots)
+def _variance(model: Model, factors: Elimination) -> Array:
+    """κ only ever meets R = 0, so the value is the same without its sweep."""
+    return _variance_given(model, factors, jnp.zeros_like(model.w))
 
 
-@_precision.defjvp
-def _precision_jvp(primals: tuple[Levels, Elimination], tangents: Any) -> tuple[Array, Array]:
-    def precision(levels: Levels, factors: Elimination) -> Array:
-        terms = ratio(jnp.ones_like(factors.pivots), without_zeros(factors.pivots))
-        return sweeps.path_sums(levels, terms, factors.shares.squared())
+@_variance.defjvp
+def _variance_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def in_full(model: Model, factors: Elimination) -> Array:
+        kappa = elimination.inverse_sums(
+            model.levels, factors.shares, without_zeros(factors.pivots)
+        )
+        return _variance_given(model, factors, kappa)
 
-    return jax.jvp(precision, primals, tangents)
-
-
-def _step(w: Array, R: Array, unseen: Array, precision: Array) -> tuple[Array, Array]:
-    """k and w k. Where r is zero, k is 0 / 0, and R - R² precision has the right derivatives."""
-    pinned = ~unseen & (w + R == 0)
-    kept = jnp.where(unseen, 1, ratio(R, jnp.where(unseen | pinned, jnp.inf, w + R)))
-    return kept, jnp.where(pinned, R - R * (R * precision), w * kept)
+    return jax.jvp(in_full, primals, tangents)
 
 
-def _at_inner(model: Model, points: Array) -> Array:
-    return nodes.at_nodes(model.levels, model.nodes, points)[len(model.noise) :]
+def _variance_given(model: Model, factors: Elimination, kappa: Array) -> Array:
+    levels, n = model.levels, len(model.noise)
+    unseen = factors.variances == UNSEEN
+    shared = factors.shares.edge * (factors.shares.edge * jnp.where(unseen, 0, factors.variances))
+    R = jnp.concatenate(
+        [model.noise, add_at(jnp.zeros_like(model.noise), parent_slots(levels), shared)]
+    )
+    kept, added = _Edge(model.w, R, unseen, kappa).kept_and_added()
+    points = sweeps.path_sums(levels, added, sweeps.multipliers(levels, kept * kept))
 
-
-def _above_point(model: Model) -> Array:
-    """How far each inner node lies above its point: zero unless it has one child."""
-    return _at_inner(model, nodes.at_points(model.levels, model.f)) - model.f[len(model.noise) :]
+    # A one-child node lies part of the way along its point's edge.
+    w, R, kappa = (nodes.at_inner(model.nodes, values) for values in (model.w, R, kappa))
+    unseen, rest = gather(unseen, model.nodes.point), model.above_point
+    kept, added = _Edge(w - rest, R + rest, unseen, kappa).kept_and_added()
+    of_parent = nodes.at_inner(model.nodes, nodes.at_parent(levels, points[n:]))
+    return jnp.concatenate([points[:n], kept * kept * of_parent + added])

@@ -3,6 +3,8 @@
 U is the weighted up-sweep that gives each point the mean of its leaves, B takes the
 difference between siblings (Felsenstein's contrasts), and D holds the n pivots. Arrays
 over the points hold each contrast and pivot twice, once for each sibling.
+
+Every `f` here must be `settled`, so that a branch of length zero comes out as zero.
 """
 
 from typing import Any, NamedTuple
@@ -12,13 +14,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ultrajax._device import sweeps
-from ultrajax._device.guards import nan_unless, ratio, root
-from ultrajax._device.indexing import add_at, align, gather, opaque, scaled
+from ultrajax._device.guards import everywhere, nan_unless, ratio, root
 from ultrajax._device.nodes import edge_lengths
 from ultrajax._device.sweeps import Multipliers
-from ultrajax._device.variances import variances
+from ultrajax._device.variances import UNSEEN, variances
 from ultrajax._host.levels import NONE, Levels
 from ultrajax._host.pytrees import pytree
+from ultrajax._plumbing.indexing import add_at, align, gather, opaque, parent_slots, scaled
 
 
 @pytree
@@ -26,8 +28,8 @@ class Elimination(NamedTuple):
     """Everything that a solve needs beyond the levels.
 
     Attributes:
-        variances: `(2n,)`, r. Infinite where no leaf below is observed.
-        pivots: `(2n,)`, r + r(sibling).
+        variances: `(2n,)`, r. `UNSEEN` where no leaf below is observed.
+        pivots: `(2n,)`, r + r(sibling). A zero makes the matrix singular.
         shares: the multipliers of U.
         definite, semidefinite: whether A is positive definite, or positive semidefinite.
         one_signed: whether the branches below the root share a sign, so nothing cancels.
@@ -46,53 +48,40 @@ class Elimination(NamedTuple):
         return self.one_signed | self.definite
 
 
-@jax.jit
-def eliminate(
-    levels: Levels, f: Array, observed: Array | None = None, noise: Array | None = None
-) -> Elimination:
-    """Factorise A + diag(noise) on the rows of the `(n,)` mask `observed`, by default all.
+def eliminate(levels: Levels, w: Array, observed: Array | None = None) -> Elimination:
+    """Factorise, from the `(2n,)` lengths, on the rows of the `(n,)` mask `observed`.
 
     The result has no derivative until it is `attached`.
     """
-    levels, (f, noise) = opaque(levels), lax.stop_gradient((f, noise))
-    w = _lengths(levels, f, noise)
-    given = w if observed is None else jnp.where(jnp.pad(~observed, (0, len(observed))), jnp.inf, w)
-    r = variances(levels, given)
-    r_sibling = sweeps.at_sibling(levels, r)
-    pivots = r + r_sibling
-    # A point's weight in its parent's mean. At a zero pivot any finite one will do.
-    alone, flat = r_sibling == jnp.inf, pivots == 0
-    shares = jnp.where(alone | flat, 1, r_sibling) / jnp.where(alone, 1, jnp.where(flat, 2, pivots))
+    levels, w = opaque(levels), lax.stop_gradient(w)
+    hidden = False if observed is None else jnp.pad(~observed, (0, len(observed)))
+    r = variances(levels, jnp.where(hidden, UNSEEN, w))
+    pivots = r + (r_sibling := sweeps.at_sibling(levels, r))
+    singular = pivots == 0
 
-    # Rounding can turn a zero pivot positive. The variance above it then passes any entry.
-    bounded = jnp.abs(r) / 2 <= jnp.max(jnp.where(jnp.isfinite(f), jnp.abs(f), 0))
-    if observed is not None:
-        n_pivots = jnp.count_nonzero(jnp.isfinite(pivots))
-        bounded = (bounded | (r == jnp.inf)) & (n_pivots == 2 * jnp.count_nonzero(observed))
-    is_root = jnp.concatenate([levels.leaf_parent, levels.fork_parent]) == NONE
-    finite = jnp.isfinite(r)
+    # A point's weight in its parent's mean. Where both are exact, any will do.
+    alone = r_sibling == UNSEEN
+    numerator = jnp.where(alone | singular, 1, r_sibling)
+    shares = numerator / jnp.where(alone, 1, jnp.where(singular, 2, pivots))
+
+    finite, is_root = jnp.isfinite(w) & ~jnp.isnan(r), parent_slots(levels) == NONE
+    sound = hidden | finite
     return Elimination(
         r,
         pivots,
         sweeps.multipliers(levels, shares),
-        definite=jnp.all(bounded & (pivots > 0)),
-        semidefinite=jnp.all(bounded & ((pivots > 0) | (flat & (r == 0)))),
-        one_signed=jnp.all(finite & (is_root | (w >= 0))) | jnp.all(finite & (is_root | (w <= 0))),
+        definite=everywhere(sound & (pivots > 0)),
+        semidefinite=everywhere(sound & ((pivots > 0) | (singular & (r == 0)))),
+        one_signed=everywhere(finite & (is_root | (w >= 0)))
+        | everywhere(finite & (is_root | (w <= 0))),
     )
 
 
-def attached(
-    levels: Levels, f: Array, factors: Elimination, noise: Array | None = None
-) -> Elimination:
-    """`factors`, as a differentiable function of the `f` and `noise` that they came from."""
+def attached(levels: Levels, w: Array, factors: Elimination) -> Elimination:
+    """`factors`, as a differentiable function of the lengths that they came from."""
     levels, factors = opaque(levels), lax.stop_gradient(factors)
-    r, pivots, edge = _of_lengths(levels, factors, _lengths(levels, f, noise))
+    r, pivots, edge = _of_lengths(levels, factors, w)
     return factors._replace(variances=r, pivots=pivots, shares=factors.shares._replace(edge=edge))
-
-
-def _lengths(levels: Levels, f: Array, noise: Array | None) -> Array:
-    w = edge_lengths(levels, f)
-    return w if noise is None else w + jnp.pad(noise, (0, len(noise)))
 
 
 @jax.custom_jvp
@@ -113,7 +102,7 @@ def _of_lengths_jvp(primals: Any, tangents: Any) -> Any:
 
 def without_zeros(pivots: Array) -> Array:
     """Dividing by these drops the contrasts that have no variance."""
-    return jnp.where(pivots == 0, jnp.inf, pivots)
+    return jnp.where(pivots == 0, UNSEEN, pivots)
 
 
 def contrasts(levels: Levels, by: Multipliers, y: Array) -> Array:
@@ -122,10 +111,20 @@ def contrasts(levels: Levels, by: Multipliers, y: Array) -> Array:
     return means - sweeps.at_sibling(levels, means)
 
 
+def solution_sums(levels: Levels, by: Multipliers, pivots: Array, contrasts: Array) -> Array:
+    """`(2n, ...)`: α = 1ᵀA⁻¹y over a point's leaves, from α = share α(parent) + contrast / pivot."""
+    return sweeps.path_sums(levels, ratio(contrasts, align(pivots, contrasts)), by)
+
+
+def inverse_sums(levels: Levels, by: Multipliers, pivots: Array) -> Array:
+    """`(2n,)`: κ = 1ᵀA⁻¹1 over a point's leaves, from κ = share² κ(parent) + 1 / pivot."""
+    return sweeps.path_sums(levels, ratio(jnp.ones_like(pivots), pivots), by.squared())
+
+
 def apply_inverse(levels: Levels, factors: Elimination, b: Array) -> Array:
     """`(n, ...) -> (n, ...)`."""
-    flows = contrasts(levels, factors.shares, b) / align(factors.pivots, b)
-    return sweeps.path_sums(levels, flows, factors.shares)[: len(b)]
+    differences = contrasts(levels, factors.shares, b)
+    return solution_sums(levels, factors.shares, factors.pivots, differences)[: len(b)]
 
 
 def slogdet(levels: Levels, factors: Elimination) -> tuple[Array, Array]:
@@ -134,36 +133,23 @@ def slogdet(levels: Levels, factors: Elimination) -> tuple[Array, Array]:
 
 
 def inverse_diagonal(levels: Levels, factors: Elimination) -> Array:
-    terms = ratio(jnp.ones_like(factors.pivots), factors.pivots)
-    return sweeps.path_sums(levels, terms, factors.shares.squared())[: levels.n_leaves]
+    return inverse_sums(levels, factors.shares, factors.pivots)[: levels.n_leaves]
 
 
 def whiten(levels: Levels, f: Array, factors: Elimination, y: Array) -> Array:
     """`(n, ...) -> (n, ...)`: D^(-1/2) B U y, in pre-order."""
-    levels, factors = opaque(levels), attached(levels, f, factors)
-    white = gather(_standardised(levels, factors, y), levels.first)
-    return white * nan_unless(factors.definite, y.dtype)
+    levels = opaque(levels)
+    factors = attached(levels, edge_lengths(levels, f), factors)
+    white = ratio(contrasts(levels, factors.shares, y), align(jnp.sqrt(factors.pivots), y))
+    return gather(white, levels.first) * nan_unless(factors.definite, y.dtype)
 
 
 def color(levels: Levels, f: Array, factors: Elimination, z: Array) -> Array:
     """`(n, ...) -> (n, ...)`: the inverse of `whiten`, extended to semidefinite matrices."""
-    levels, factors = opaque(levels), attached(levels, f, factors)
+    levels = opaque(levels)
+    factors = attached(levels, edge_lengths(levels, f), factors)
     at_first = add_at(jnp.zeros_like(z, shape=(2 * len(z), *z.shape[1:])), levels.first, z)
     # A point takes the part of the contrast that its sibling has of the mean.
     scale = root(factors.pivots) * sweeps.at_sibling(levels, factors.shares.edge)
     steps = scaled(scale, at_first - sweeps.at_sibling(levels, at_first))
     return sweeps.path_sums(levels, steps)[: len(z)] * nan_unless(factors.semidefinite, z.dtype)
-
-
-def normal_logpdf(levels: Levels, f: Array, observed: Array | None, y: Array) -> Array:
-    """`(n, ...) -> (...)`: the log-density of the `observed` rows."""
-    levels, factors = opaque(levels), attached(levels, f, eliminate(levels, f, observed))
-    y = y if observed is None else jnp.where(align(observed, y), y, 0)
-    squares = jnp.sum(jnp.square(_standardised(levels, factors, y)), axis=0)
-    used = factors.pivots != jnp.inf
-    logs = jnp.where(used, jnp.log(factors.pivots) + jnp.log(2 * jnp.pi), 0)
-    return -(squares + jnp.sum(logs)) / 4 * nan_unless(factors.definite, y.dtype)
-
-
-def _standardised(levels: Levels, factors: Elimination, y: Array) -> Array:
-    return ratio(contrasts(levels, factors.shares, y), align(jnp.sqrt(factors.pivots), y))

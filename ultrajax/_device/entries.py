@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ultrajax._device.guards import nan_unless
-from ultrajax._device.indexing import gather, opaque
-from ultrajax._device.sharding import varying_alike
 from ultrajax._host.gaps import Ordering
 from ultrajax._host.levels import NONE, Levels
+from ultrajax._plumbing.indexing import gather, opaque
+from ultrajax._plumbing.sharding import varying_alike
 
 
 @jax.jit

@@ -8,6 +8,11 @@ from jax import Array
 from jax.typing import DTypeLike
 
 
+def everywhere(condition: Array, axis: int | None = None) -> Array:
+    """`jnp.all`, as a sum of floats. That compiles to one kernel on a CPU, and `all` to four."""
+    return jnp.sum(jnp.where(condition, 0, 1).astype(jnp.float32), axis) == 0
+
+
 def nan_unless(condition: Array, dtype: DTypeLike) -> Array:
     """1 or NaN. A factor, not a `where`, so that derivatives turn to NaN with the value.
 

@@ -2,7 +2,7 @@
 
 import enum
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,11 @@ from jax import Array, lax
 
 from ultrajax._device import elimination, pivoted
 from ultrajax._device.elimination import Elimination
-from ultrajax._device.guards import anywhere, nan_slope_unless, nan_unless
-from ultrajax._device.indexing import opaque
-from ultrajax._device.nodes import at_points
+from ultrajax._device.guards import anywhere, everywhere, nan_slope_unless, nan_unless
+from ultrajax._device.nodes import at_points, edge_lengths
 from ultrajax._device.product import multiply
 from ultrajax._host.levels import Levels
+from ultrajax._plumbing.indexing import opaque
 
 # The most that one rounding of one value of f may change a determinant, relatively.
 _LOST_DETERMINANT = 1 / 32
@@ -46,44 +46,59 @@ def solve(path: Path, levels: Levels, f: Array, factors: Elimination, b: Array) 
     return lax.custom_linear_solve(partial(multiply, levels, f), b, substitute, symmetric=True)
 
 
+class _Estimate(NamedTuple):
+    x: Array
+    residual: Array
+    sound: Array
+
+
 def _refined(path: Path, levels: Levels, f: Array, factors: Elimination, b: Array) -> Array:
-    """Where signs mix, a pivot may have cancelled: correct once, then check."""
+    """Where signs mix, a pivot may have cancelled: solve, correct once, and check.
+
+    Both rounds are turns of one loop, so that the solver is compiled once.
+    """
     mixed = anywhere(~factors.one_signed)
 
-    def apply_inverse(b: Array) -> Array:
-        if path is Path.PIVOTED:
-            return pivoted.solve(levels, at_points(levels, f), b)
-        x = elimination.apply_inverse(levels, factors, b)
-        if path is Path.DEFINITE:
-            return x
-        return lax.cond(
-            anywhere(~factors.stable),
-            lambda: jnp.where(factors.stable, x, pivoted.solve(levels, at_points(levels, f), b)),
-            lambda: x,
-        )
+    def improve(_: Array, estimate: _Estimate) -> _Estimate:
+        step = _apply_inverse(path, levels, f, factors, estimate.residual)
+        unchecked = estimate._replace(x=estimate.x + step)
+        check = partial(_checked, levels, f, factors.stable, b, unchecked.x, step)
+        return lax.cond(mixed, check, lambda: unchecked)
 
-    def checked(x: Array, step: Array) -> tuple[Array, Array]:
-        residual = b - multiply(levels, f, x, highest=True)
-        size = jnp.max(jnp.abs(at_points(levels, f))) * jnp.sum(jnp.abs(x), axis=0, keepdims=True)
-        bound = _BACKWARD_ROUNDINGS * jnp.finfo(b.dtype).eps * (size + jnp.abs(b))
-        small = jnp.isfinite(residual) & (jnp.abs(residual) <= bound)
-        settled = jnp.abs(step) <= _LOST_SOLUTION * jnp.max(jnp.abs(x), axis=0, keepdims=True)
-        return residual, jnp.all(small & (factors.stable | settled), axis=0, keepdims=True)
-
-    def improve(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x = state[0] + (step := apply_inverse(state[1]))
-        residual, sound = lax.cond(mixed, checked, lambda *_: state[1:], x, step)
-        return x, residual, sound
-
-    start = jnp.zeros_like(b), b, jnp.ones_like(b[:1], bool)
+    start = _Estimate(jnp.zeros_like(b), b, jnp.ones_like(b[:1], bool))
     x, _, sound = lax.fori_loop(0, jnp.where(mixed, 2, 1), improve, start)
     return x * nan_unless(sound & (~factors.stable | _regular(path, factors)), b.dtype)
+
+
+def _apply_inverse(path: Path, levels: Levels, f: Array, factors: Elimination, b: Array) -> Array:
+    def with_pivoting() -> Array:
+        return pivoted.solve(levels, at_points(levels, f), b)
+
+    if path is Path.PIVOTED:
+        return with_pivoting()
+    x = elimination.apply_inverse(levels, factors, b)
+    if path is Path.DEFINITE:
+        return x
+    needed = anywhere(~factors.stable)
+    return lax.cond(needed, lambda: jnp.where(factors.stable, x, with_pivoting()), lambda: x)
+
+
+def _checked(levels: Levels, f: Array, stable: Array, b: Array, x: Array, step: Array) -> _Estimate:
+    """`x` is sound if its backward error is small, and pivoting's last `step` hardly moved it."""
+    residual = b - multiply(levels, f, x, highest=True)
+    size = jnp.max(jnp.abs(at_points(levels, f))) * jnp.sum(jnp.abs(x), axis=0, keepdims=True)
+    bound = _BACKWARD_ROUNDINGS * jnp.finfo(b.dtype).eps * (size + jnp.abs(b))
+    small = jnp.isfinite(residual) & (jnp.abs(residual) <= bound)
+    converged = jnp.abs(step) <= _LOST_SOLUTION * jnp.max(jnp.abs(x), axis=0, keepdims=True)
+    return _Estimate(x, residual, everywhere(small & (stable | converged), axis=0)[None])
 
 
 def slogdet(path: Path, levels: Levels, f: Array, factors: Elimination) -> tuple[Array, Array]:
     def along_tree(f: Array) -> tuple[Array, Array]:
         f = nan_slope_unless(_regular(path, factors), f)
-        return elimination.slogdet(levels, elimination.attached(levels, f, factors))
+        return elimination.slogdet(
+            levels, elimination.attached(levels, edge_lengths(levels, f), factors)
+        )
 
     levels = opaque(levels)
     if path is Path.ASSUMED_DEFINITE:
@@ -94,7 +109,9 @@ def slogdet(path: Path, levels: Levels, f: Array, factors: Elimination) -> tuple
 
 def inverse_diagonal(path: Path, levels: Levels, f: Array, factors: Elimination) -> Array:
     def along_tree(f: Array) -> Array:
-        diagonal = elimination.inverse_diagonal(levels, elimination.attached(levels, f, factors))
+        diagonal = elimination.inverse_diagonal(
+            levels, elimination.attached(levels, edge_lengths(levels, f), factors)
+        )
         return diagonal * nan_unless(_regular(path, factors), f.dtype)
 
     def with_pivoting(levels: Levels, needed: Array | None, points: Array) -> Array:
@@ -105,7 +122,7 @@ def inverse_diagonal(path: Path, levels: Levels, f: Array, factors: Elimination)
 
 
 def _regular(path: Path, factors: Elimination) -> Array:
-    return factors.definite if path is Path.ASSUMED_DEFINITE else jnp.all(factors.pivots != 0)
+    return factors.definite if path is Path.ASSUMED_DEFINITE else everywhere(factors.pivots != 0)
 
 
 def _either(
@@ -132,8 +149,8 @@ def _pivoted_terms(levels: Levels, needed: Array | None, f: Array) -> tuple[Arra
     @jax.checkpoint
     def terms(f: Array) -> tuple[Array, Array, Array]:
         sign, logdet, gradient = pivoted.slogdet_and_gradient(levels, f)
-        firm = jnp.all(jnp.abs(f * gradient) * jnp.finfo(f.dtype).eps <= _LOST_DETERMINANT)
-        singular = (sign == 0) & jnp.all(jnp.isfinite(f))
+        firm = everywhere(jnp.abs(f * gradient) * jnp.finfo(f.dtype).eps <= _LOST_DETERMINANT)
+        singular = (sign == 0) & everywhere(jnp.isfinite(f))
         reported = nan_unless(firm | singular, f.dtype)
         return sign * reported, logdet * reported, gradient * nan_unless(firm & ~singular, f.dtype)
 

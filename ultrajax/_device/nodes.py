@@ -7,25 +7,26 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ultrajax._device import sweeps
-from ultrajax._device.indexing import (
+from ultrajax._host.layout import Nodes
+from ultrajax._host.levels import NONE, Levels
+from ultrajax._plumbing.indexing import (
     MAXIMUM,
     SUM,
     Fold,
     gather,
     gather_or_zero,
     opaque,
+    parent_slots,
     set_at,
 )
-from ultrajax._device.kernels import Kernel
-from ultrajax._device.runs import running_totals
-from ultrajax._device.schedules import Schedule
-from ultrajax._host.layout import Nodes
-from ultrajax._host.levels import NONE, Levels
+from ultrajax._plumbing.kernels import Kernel
+from ultrajax._plumbing.runs import running_totals
+from ultrajax._plumbing.schedules import Schedule
 
 
 def at_forks(levels: Levels, f: Array) -> Array:
     """`(n_nodes,) -> (n,)`: each fork's value, and zero at the sink."""
-    return _take(f, levels.node, levels.by_node).at[-1].set(0)
+    return _take(f, levels.node, levels.by_node)
 
 
 def at_points(levels: Levels, f: Array) -> Array:
@@ -41,12 +42,17 @@ def edge_lengths(levels: Levels, f: Array) -> Array:
 
 def at_parent(levels: Levels, forks: Array) -> Array:
     """`(n, ...) -> (2n, ...)`: for each point the value of the fork above it, or zero."""
-    return gather_or_zero(forks, jnp.concatenate([levels.leaf_parent, levels.fork_parent]))
+    return gather_or_zero(forks, parent_slots(levels))
 
 
 def at_nodes(levels: Levels, nodes: Nodes, points: Array) -> Array:
     """`(2n, ...) -> (n_nodes, ...)`: for each node the value of its point."""
-    return jnp.concatenate([points[: levels.n_leaves], _take(points, nodes.point, nodes.order)])
+    return jnp.concatenate([points[: levels.n_leaves], at_inner(nodes, points)])
+
+
+def at_inner(nodes: Nodes, points: Array) -> Array:
+    """`(2n, ...) -> (n_inner, ...)`: `at_nodes` without the leaves."""
+    return _take(points, nodes.point, nodes.order)
 
 
 def branch_lengths(levels: Levels, nodes: Nodes, f: Array) -> Array:
@@ -95,22 +101,21 @@ def _fold_paths(
     n = levels.n_leaves
     if len(t) == n:
         return t
-    (inner,) = _along_runs(nodes.point, nodes.order, t[n:], fold=fold, reverse=False)
+    (inner,) = _along_runs(nodes, t[n:], fold=fold, reverse=False)
     upper = jnp.where(_only_children(levels, nodes), nodes.parents - n, NONE)[n:]
     lowest = set_at(nodes.point, upper, jnp.asarray(NONE))
     leaves = jnp.concatenate([t[:n], jnp.zeros_like(t[:n])])
     totals = sweep(levels, fold.at(leaves, lowest, inner))
-    above = _take(at_parent(levels, totals[n:]), nodes.point, nodes.order)
+    above = at_inner(nodes, at_parent(levels, totals[n:]))
     return jnp.concatenate([totals[:n], fold.pair(inner, above)])
 
 
-@Kernel
-def _along_runs(
-    schedule: Schedule, point: Array, order: Array, t: Array, *, fold: Fold, reverse: bool
+def _run_totals(
+    schedule: Schedule, nodes: Nodes, t: Array, *, fold: Fold, reverse: bool
 ) -> Sequence[Array]:
     """Running totals down each run of one-child nodes, or up it."""
-    order = order[::-1] if reverse else order
-    keys = gather(point, order)
+    order = nodes.order[::-1] if reverse else nodes.order
+    keys = gather(nodes.point, order)
 
     def totals(t: Array) -> Array:
         return set_at(t, order, running_totals(fold, keys, gather(t, order)))
@@ -119,27 +124,26 @@ def _along_runs(
 
 
 def _take(values: Array, keys: Array, order: Array) -> Array:
-    """`gather`, for `keys` that repeat. `keys[order]` has the repeats adjacent.
-
-    The caller discards what a `NONE` reads.
-    """
+    """`gather_or_zero`, for `keys` that repeat. `keys[order]` has the repeats adjacent."""
     if len(keys) == 0:
         return values[:0]
-    return _keyed(keys, order, values, rows=(len(values), len(keys)), summing=False)[0]
+    return _keyed((keys, order), values, rows=(len(values), len(keys)), summing=False)[0]
 
 
-@Kernel
-def _keyed(
-    schedule: Schedule, keys: Array, order: Array, values: Array, *, rows: Any, summing: bool
+def _by_key(
+    schedule: Schedule, indices: tuple[Array, Array], values: Array, *, rows: Any, summing: bool
 ) -> Sequence[Array]:
+    keys, order = indices
     if summing:
         return [schedule.sum_by_key(keys, order, values, rows[1])]
-    return [gather(values, keys)]
+    return [gather_or_zero(values, keys)]
 
 
+_keyed = Kernel("keyed", _by_key)
 _keyed.deflinear(
     lambda *arrays, rows, summing: _keyed(*arrays, rows=rows[::-1], summing=not summing)
 )
+_along_runs = Kernel("along_runs", _run_totals)
 _along_runs.deflinear(
     lambda *arrays, fold, reverse: _along_runs(*arrays, fold=fold, reverse=not reverse)
 )

@@ -1,203 +1,197 @@
-"""Elimination with partial pivoting, for any nonsingular matrix.
+"""Elimination with pivoting, for any nonsingular matrix.
 
-At the edge above a subtree, let s be the sum of x over its leaves, and q what all other
-columns add to each of its rows. A leaf's row is then q + f x = b. A cluster is two
-equations in the (q, s) above it and the (q, s) below it; a closed one needs only the
-first. Removing a fork sets up a *front* of five equations in seven unknowns, and
-eliminates the three that lie inside the new cluster.
+With p the path sum at its parent and s the sum of x over its leaves, a subtree is one equation
+α p + β s = γ, and a leaf is (1, w, b). Two siblings share their p, so adding each equation
+times the other's β gives that of their fork. Nothing is divided until the way down, which
+solves the equation that is better for it, and gets the sibling by difference.
 
-Here f comes over the points. It runs in the CPU's loops on every platform, since a
-front is slow to compile.
+Here f comes over the points. The contracted form is in `fronts.py`.
 """
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ultrajax._device.guards import ratio
-from ultrajax._device.indexing import Level, add_at, align, gather, set_at
-from ultrajax._device.schedules import Cpu
-from ultrajax._host.levels import Levels, half_rounds
-
-_LOOPS = Cpu(one_loop=True)
-# An absent cluster passes q and s through.
-_IDENTITY = np.array([[1, 0, -1, 0], [0, 1, 0, -1]])
+from ultrajax._device import fronts
+from ultrajax._host.levels import Levels
+from ultrajax._plumbing.indexing import add_at, align, gather, gather_or_zero, parent_slots
+from ultrajax._plumbing.kernels import Kernel
+from ultrajax._plumbing.schedules import Schedule
+from ultrajax._plumbing.walks import Forks, fill, read, walk
 
 
 def solve(levels: Levels, f: Array, b: Array) -> Array:
     """`(n, ...) -> (n, ...)`. Not finite if A is singular. It has no derivative."""
-    n, unit, batch = levels.n_leaves, _unit(f), b.shape[1:]
-    f, top = f / unit, 2 * n - 2
-
-    def remove(level: Level, state: Any) -> Any:
-        clusters, sides, pivot_rows, pivot_sides = state
-        parts, own = level.links(levels.parts), level.among_points(n)
-        above, beside, below = jnp.moveaxis(gather(sides, parts), 2, 1)
-        side = jnp.concatenate([above, beside[:1], below])
-        front, side, _ = _eliminate(_front(gather(clusters, parts), own.read(f)), side)
-        front, side = jnp.moveaxis(front, 2, 0), jnp.moveaxis(side, 1, 0)
-        return (
-            own.write(clusters, front[:, 3:, 3:]),
-            own.write(sides, side[:, 3:]),
-            level.write(pivot_rows, front[:, :3]),
-            level.write(pivot_sides, side[:, :3]),
-        )
-
-    def restore(level: Level, ends: Array) -> Array:
-        """From the (q, s) above and below a cluster, to those of its parts."""
-        own = level.among_points(n)
-        rows, side = level.read(pivot_rows), level.read(pivot_sides)
-        known = jnp.unstack(own.read(ends), axis=1)
-        for k in 2, 1, 0:
-            pivot, *row = jnp.unstack(align(rows[:, k, k:], ends), axis=1)
-            known = (side[:, k] - sum(a * x for a, x in zip(row, known))) / pivot, *known
-        q, s_beside, s_below, *outer = known
-        f_own = align(own.read(f), q)
-        above = *outer[:2], q, s_beside + s_below
-        beside = q + f_own * s_below, s_beside, 0 * q, 0 * q
-        below = q + f_own * s_beside, s_below, *outer[2:]
-        parts = jnp.stack([*above, *beside, *below], axis=1).reshape(len(q), 3, 4, *batch)
-        return set_at(ends, level.links(levels.parts).T, parts)
-
-    def zeros(*shape: int) -> Array:
-        return jnp.zeros_like(b, shape=shape)
-
-    sides = zeros(2 * n, 2, *batch).at[:n, 0].set(b)
-    start = _leaves(f[:n]), sides, jnp.zeros_like(f, shape=(n, 3, 7)), zeros(n, 3, *batch)
-    clusters, sides, pivot_rows, pivot_sides = _LOOPS.scan(half_rounds(n), remove, start)
-    # Nothing lies outside the root, so its q is zero.
-    ends = zeros(2 * n, 4, *batch).at[top, 1].set(sides[top, 0] / clusters[top, 0, 1])
-    return _LOOPS.scan(half_rounds(n), restore, ends, reverse=True)[:n, 1] / unit
+    return _solve(levels, align(f, b), b)[0]
 
 
 def slogdet_and_gradient(levels: Levels, f: Array) -> tuple[Array, Array, Array]:
-    """The sign, log|det A|, and its `(2n,)` gradient, which begins with the diagonal of A⁻¹.
+    """The sign, log|det A|, and its `(2n,)` gradient, which begins with the diagonal of A⁻¹."""
+    signs, logs, gradient = _determinant(levels, f)
+    return jnp.prod(signs), jnp.sum(logs), gradient
 
-    The gradient is written out, which compiles in half the time of JAX's own.
+
+class _Equation(NamedTuple):
+    """α p + β s, and the power of two by which joining its children multiplied their product."""
+
+    alpha: Array
+    beta: Array
+    scale: Array
+
+
+def _equations(levels: Levels, w: Array) -> Array:
+    """`(2n, 3, ...)`. The root's β is the determinant, times all the scales."""
+    forks = Forks.of(levels)
+
+    def join(k: Array, table: Array, w: Array) -> tuple[Array, Array]:
+        u, *children = forks.at(k)
+        a, b = (_Equation(*read(table, child)) for child in children)
+        unit = _unit_of(a.beta, b.beta)
+        alpha = a.alpha * (b.beta * unit) + b.alpha * (a.beta * unit)
+        beta = a.beta * (b.beta * unit) + read(w, u) * alpha
+        rescale = _unit_of(alpha, beta)
+        return u, jnp.stack(_Equation(alpha * rescale, beta * rescale, unit * rescale))
+
+    one = jnp.ones_like(w)
+    return fill(forks.upward, join, jnp.stack(_Equation(one, w, one), axis=1), w)
+
+
+def _unit_of(a: Array, b: Array) -> Array:
+    """The power of two that brings max(|a|, |b|) near 1, and so rounds nothing. For float64."""
+    bits = lax.bitcast_convert_type(lax.stop_gradient(jnp.maximum(abs(a), abs(b))), np.int64)
+    exponent = jnp.clip(bits >> 52, 1, 2045)
+    return lax.bitcast_convert_type((2046 - exponent) << 52, np.float64)
+
+
+def _lengths(levels: Levels, f: Array) -> Array:
+    return f - gather_or_zero(f[levels.n_leaves :], parent_slots(levels))
+
+
+def _walk_solve(levels: Levels, f: Array, b: Array) -> Sequence[Array]:
+    n, forks, w = len(b), Forks.of(levels), _lengths(levels, f)
+    alpha, beta, scale = jnp.unstack(_equations(levels, w), axis=1)
+
+    def add_sides(k: Array, gamma: Array) -> tuple[Array, Array]:
+        u, a, b = forks.at(k)
+        on_a, on_b = (read(beta, other) * read(scale, u) for other in (b, a))
+        return u, on_a * read(gamma, a) + on_b * read(gamma, b)
+
+    gamma = walk(forks.upward, add_sides, jnp.concatenate([b, jnp.zeros_like(b)]))
+
+    def sum_below(at: Callable[..., Array], point: Array, p: Array, s: Array) -> Array:
+        """From the p and the s of its parent. The larger β / α is the pivot."""
+        other = at(levels.sibling, point)
+        lead = abs(at(beta, point) * at(alpha, other)) - abs(at(beta, other) * at(alpha, point))
+        own, others = ((at(gamma, c) - at(alpha, c) * p) / at(beta, c) for c in (point, other))
+        is_pivot = (lead > 0) | ((lead == 0) & align(point < other, lead))
+        return jnp.where(is_pivot, own, s - others)
+
+    def descend(k: Array, table: Array) -> tuple[Array, Array]:
+        slot = (u := read(forks.fork, k)) - n
+        p, s = read(table, read(levels.fork_parent, slot))
+        s = sum_below(read, u, p, s)
+        return slot, jnp.stack([p + read(w, u) * s, s])
+
+    root = levels.first[-1]
+    total = read(gamma, root) / read(beta, root)
+    start = jnp.broadcast_to(jnp.stack([read(w, root) * total, total]), (n, 2, *b.shape[1:]))
+    if n == 1:
+        return [start[:, 1]]
+    above = gather(walk(forks.downward[1:], descend, start), levels.leaf_parent)
+    return [sum_below(gather, jnp.arange(n, dtype=np.int32), *jnp.unstack(above, axis=1))]
+
+
+def _walk_determinant(levels: Levels, f: Array) -> Sequence[Array]:
+    """Signs and logarithms that make up the determinant's, and the gradient, all `(2n, ...)`.
+
+    Going down, a fork gets the derivatives of log|det| in its α and β, from before w is added.
     """
-    n, unit = levels.n_leaves, _unit(f)
-    f, top = f / unit, 2 * n - 2
+    n, forks, w = levels.n_leaves, Forks.of(levels), _lengths(levels, f)
+    alpha, beta, scale = jnp.unstack(_equations(levels, w), axis=1)
+    parents, root = parent_slots(levels), levels.first[-1]
+    # What each point's α and β are multiplied by when it is joined.
+    joined = gather(scale[n:], parents)
+    by_alpha, by_beta = (gather(entry, levels.sibling) * joined for entry in (alpha, beta))
 
-    def remove(level: Level, state: Any) -> Any:
-        clusters, fronts, signs = state
-        own = level.among_points(n)
-        front = _front(gather(clusters, level.links(levels.parts)), own.read(f))
-        # Five more columns record the row operations.
-        record = jnp.broadcast_to(jnp.eye(5, dtype=f.dtype)[..., None], (5, 5, level.width))
-        front, _, sign = _eliminate(jnp.concatenate([front, record], axis=1), None)
-        fronts = level.write(fronts, jnp.moveaxis(front, 2, 0))
-        # A front orders its unknowns in an odd permutation.
-        return (
-            own.write(clusters, level.read(fronts)[:, 3:, 3:7]),
-            fronts,
-            level.write(signs, -sign),
-        )
+    def descend(k: Array, table: Array, given: Any) -> tuple[Array, Array]:
+        by_alpha, by_beta, w = (read(values, read(forks.fork, k)) for values in given)
+        in_alpha, in_beta = read(table, read(parents, u := read(forks.fork, k)))
+        in_own_beta = in_alpha * by_alpha + in_beta * by_beta
+        return u - n, jnp.stack([in_alpha * by_beta + w * in_own_beta, in_own_beta])
 
-    def restore(level: Level, state: Any) -> Any:
-        """From the gradient in a cluster, to those in its parts and in the fork's f."""
-        in_clusters, in_forks = state
-        parts, own = level.links(levels.parts), level.among_points(n)
-        in_front = _front_gradient(level.read(fronts), own.read(in_clusters))
-        in_parts, in_f = jax.vjp(_front, gather(clusters, parts), own.read(f))[1](in_front)
-        return add_at(in_clusters, parts, in_parts), level.write(in_forks, in_f)
+    last = read(beta, root)
+    in_root = jnp.stack([read(w, root) / last, 1 / last])
+    start = jnp.broadcast_to(in_root, (n, *in_root.shape))
+    table = fill(forks.downward[1:], descend, start, (by_alpha, by_beta, w))
+    in_alpha, in_beta = jnp.unstack(gather(table, parents), axis=1)
 
-    start = _leaves(f[:n]), jnp.ones_like(f, shape=(n, 5, 12)), jnp.ones_like(f[n:])
-    clusters, fronts, signs = _LOOPS.scan(half_rounds(n), remove, start)
-    last = clusters[top, 0, 1]
-    in_root = jnp.zeros_like(clusters).at[top, 0, 1].set(ratio(jnp.ones_like(last), last))
-    in_clusters, in_forks = _LOOPS.scan(
-        half_rounds(n), restore, (in_root, jnp.zeros_like(signs)), reverse=True
-    )
-
-    pivots = jnp.stack([fronts[:, k, k] for k in range(3)], axis=1).at[-1, 0].set(last)
-    sign = jnp.prod(lax.stop_gradient(signs[:, None] * jnp.sign(pivots)))
-    logdet = jnp.sum(jnp.sum(jnp.log(jnp.abs(pivots)), axis=1) + jnp.log(unit))
-    return sign, logdet, jnp.concatenate([in_clusters[:n, 0, 1], in_forks]) / unit
+    # A fork's f stands at every entry between its two children, and a leaf's only in its w.
+    between = in_alpha * by_alpha * alpha
+    in_forks = -add_at(jnp.zeros_like(f[n:]), parents, between)
+    in_leaves = (in_alpha * by_alpha + in_beta * by_beta)[:n] if n > 1 else 1 / last[None]
+    signs = jnp.ones_like(f).at[-1].set(jnp.sign(last))
+    logs = (-jnp.log(scale)).at[-1].set(jnp.log(jnp.abs(last)))
+    return signs, logs, jnp.concatenate([in_leaves, in_forks])
 
 
-def _front_gradient(eliminated: Array, in_cluster: Array) -> Array:
-    """`(5, 7, width)`, from the `(width, 5, 12)` result and the gradient G in its cluster.
-
-    The result is [[U, B, E], [0, S, L]]. With [K, H] = U⁻¹ [B, E], the gradient of
-    log|det U| + <G, S> in the front is [Hᵀ - Lᵀ G Kᵀ, Lᵀ G].
-    """
-    rows, G = jnp.moveaxis(eliminated, 0, 2), jnp.moveaxis(in_cluster, 0, 2)
-    solved: list[Array] = []
-    for k in 2, 1, 0:
-        known = sum(a[None] * row for a, row in zip(rows[k, k + 1 : 3], solved))
-        solved.insert(0, ratio(rows[k, 3:] - known, rows[k, k][None]))
-    Kt, Ht = jnp.split(jnp.stack(solved, axis=1), [4])
-    outer = rows[3, 7:, None] * G[:1] + rows[4, 7:, None] * G[1:]
-    inner = Ht - sum(outer[:, k, None] * Kt[k][None] for k in range(4))
-    return jnp.concatenate([inner, outer], axis=1)
+def _derivative(determinant: Callable[..., Any], f: Array, *directions: Array) -> Array:
+    """The gradient of log|det|, differentiated once along each direction."""
+    if not directions:
+        return determinant(f)[2]
+    *earlier, last = directions
+    return jax.jvp(lambda f: _derivative(determinant, f, *earlier), (f,), (last,))[1]
 
 
-def _unit(f: Array) -> Array:
-    """A power of two near max|f|. In this unit the equations for q and for s weigh alike."""
-    largest = jnp.max(jnp.abs(lax.stop_gradient(f)))
-    largest = jnp.where(largest > 0, largest, 1)
-    return jnp.ldexp(
-        jnp.ones_like(largest),
-        jnp.minimum(jnp.frexp(largest)[1] - 1, jnp.finfo(f.dtype).maxexp - 2),
-    )
+def _walk_derivative(levels: Levels, *arrays: Array) -> Sequence[Array]:
+    return [_derivative(partial(_walk_determinant, levels), *jnp.broadcast_arrays(*arrays))]
 
 
-def _leaves(diagonal: Array) -> Array:
-    """`(2n, 2, 4)`: the leaves' equations, and the identity at every slot."""
-    leaves = jnp.stack([jnp.ones_like(diagonal), diagonal], axis=1)[:, None]
-    slots = jnp.broadcast_to(_IDENTITY.astype(diagonal.dtype), (len(diagonal), 2, 4))
-    return jnp.concatenate([jnp.pad(leaves, [(0, 0), (0, 1), (0, 2)]), slots])
+def _contracted_derivative(schedule: Schedule, levels: Levels, *arrays: Array) -> Sequence[Array]:
+    determinant = partial(_contracted_determinant, schedule, levels)
+    return [_derivative(determinant, *jnp.broadcast_arrays(*arrays))]
 
 
-def _front(parts: Array, f: Array) -> Array:
-    """`(5, 7, width)`. The unknowns are the fork's q, s beside and s below, then the ends."""
-    above, beside, below = jnp.moveaxis(parts, 1, -1)
-    zero = jnp.zeros_like(f)
-    rows = [
-        *([q_low, s_low, s_low, q, s, zero, zero] for q, s, q_low, s_low in above),
-        *([q, s, q * f, zero, zero, zero, zero] for q, s, _, _ in beside[:1]),
-        *([q, q * f, s, zero, zero, q_low, s_low] for q, s, q_low, s_low in below),
-    ]
-    return jnp.stack([entry for row in rows for entry in row]).reshape(5, 7, -1)
+def _contracted_determinant(_: Schedule, levels: Levels, f: Array) -> Sequence[Array]:
+    return _for_each_f(partial(fronts.determinant, levels), f)
 
 
-def _eliminate(front: Array, side: Array | None) -> tuple[Array, Any, Array]:
-    """Three steps on each front and its `(5, width, ...)` right-hand side, and their sign.
-
-    Only the choice of rows depends on comparisons, so derivatives of any order are exact.
-    """
-    row = lax.iota(np.int32, 5)[:, None]
-
-    def step(state: Any, k: Any) -> tuple[Any, None]:
-        front, side, sign = state
-        column = lax.dynamic_index_in_dim(front, k, 1, keepdims=False)
-        best = lax.argmax(jnp.where(row < k, -1, jnp.abs(lax.stop_gradient(column))), 0, np.int32)
-
-        def swapped(rows: Array, place: Any) -> tuple[Array, Array]:
-            """The rows with the pivot's moved to k, and that row."""
-            chosen = lax.select_n(jnp.broadcast_to(place(best[None]), rows.shape)[0], *rows)[None]
-            displaced = jnp.where(place(row == best[None]), lax.dynamic_index_in_dim(rows, k), rows)
-            return jnp.where(place(row == k), chosen, displaced), chosen
-
-        column, pivot = swapped(column, lambda mask: mask)
-        # A zero pivot stays on the diagonal, and makes the determinant zero.
-        multiples = jnp.where(row > k, ratio(column, jnp.where(pivot == 0, 1, pivot)), 0)
-        front, chosen = swapped(front, lambda mask: mask[:, None])
-        front = _less(front, multiples[:, None] * chosen)
-        if side is not None:
-            rows, chosen = swapped(side, lambda mask: align(mask, side))
-            side = rows - align(multiples, side) * chosen
-        return (front, side, jnp.where(best == k, sign, -sign)), None
-
-    start = front, side, jnp.ones_like(front[0, 0])
-    return lax.scan(step, start, np.arange(3, dtype=np.int32))[0]
+def _contracted_solve(_: Schedule, levels: Levels, f: Array, b: Array) -> Sequence[Array]:
+    return [_for_each_f(partial(fronts.solve, levels), f, b)]
 
 
-def _less(a: Array, b: Array) -> Array:
-    """a - b, and zero if only rounding is left, so that most singular matrices show."""
-    difference = a - b
-    cancelled = jnp.abs(difference) <= 2 * jnp.finfo(a.dtype).eps * jnp.abs(a)
-    return difference - lax.stop_gradient(jnp.where(cancelled, difference, 0))
+def _for_each_f(function: Callable[..., Any], f: Array, *sides: Array) -> Any:
+    """`function` of a `(2n,)` f, mapped over the batch axes along which f differs."""
+    if f.ndim == 1 or (sides and f.size == len(f)):
+        return function(f.ravel(), *sides)
+    if sides and f.shape[-1] == 1:
+        return jax.vmap(partial(_for_each_f, function, f[..., 0]), -1, -1)(*sides)
+    return jax.vmap(partial(_for_each_f, function), -1, -1)(f, *sides)
+
+
+def _determinant_jvp(levels: Levels, arrays: list[Array], tangents: list[Array]) -> Any:
+    signs, logs, gradient = _determinant(levels, *arrays)
+    curvature = _higher(levels, *arrays, *tangents)[0]
+    return [signs, logs, gradient], [None, gradient * tangents[0], curvature]
+
+
+def _higher_jvp(levels: Levels, arrays: list[Array], tangents: list[Any]) -> Any:
+    """It is linear in each direction, and a change in f is one more direction."""
+    (f, *directions), terms = jnp.broadcast_arrays(*arrays), []
+    for k, tangent in enumerate(tangents):
+        if tangent is not None:
+            others = [d for j, d in enumerate(directions, 1) if j != k]
+            terms += _higher(levels, f, *others, jnp.broadcast_to(tangent, f.shape))
+    return _higher(levels, *arrays), [sum(terms[1:], terms[0])]
+
+
+_solve = Kernel("pivoted_solve", _contracted_solve, _walk_solve)
+_determinant = Kernel("determinant", _contracted_determinant, _walk_determinant, n_results=3)
+_determinant.defjvp(_determinant_jvp)
+_higher = Kernel("determinant_derivative", _contracted_derivative, _walk_derivative)
+# Derivatives are symmetric in their directions and their result.
+_higher.deflinear(_higher, _higher_jvp)

@@ -1,37 +1,37 @@
-"""The up-sweep and the down-sweep, with an optional multiplier on each edge.
-
-Over the forks each is two passes along the links. `subtree_sums` pushes to the ancestors
-and pulls from the children. `path_sums`, its transpose, does the opposite.
-"""
+"""The up-sweep and the down-sweep over the points, with an optional multiplier on each edge."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ultrajax._device.indexing import (
+from ultrajax._host.levels import NONE, Levels
+from ultrajax._host.pytrees import pytree
+from ultrajax._plumbing.indexing import (
     MAXIMUM,
+    PRODUCT,
     SUM,
-    Level,
+    Fold,
     add_at,
     align,
     gather,
+    gather_or,
     gather_or_zero,
+    parent_slots,
     scaled,
     set_at,
 )
-from ultrajax._device.kernels import Kernel
-from ultrajax._device.schedules import Schedule
-from ultrajax._host.levels import Levels, rounds
-from ultrajax._host.pytrees import pytree
+from ultrajax._plumbing.kernels import Kernel
+from ultrajax._plumbing.schedules import Schedule
+from ultrajax._plumbing.schedules.cpu import for_plain_sums, for_weighted_sums
+from ultrajax._plumbing.walks import Forks, read, walk
 
 
 @pytree
 class Multipliers(NamedTuple):
-    """Factors on the edges, and their products along the links.
+    """Factors on the edges, and their products along the links, for the contracted form.
 
     Attributes:
         edge: `(2n,)`, on the edge above each point. Derivatives flow through this alone.
@@ -54,35 +54,23 @@ def subtree_sums(levels: Levels, x: Array, by: Multipliers | None = None) -> Arr
 
 def sweep_up(levels: Levels, x: Array, by: Multipliers | None = None) -> Array:
     """`(2n, ...) -> (2n, ...)`: s(u) = x(u) + Σ by(c) s(c) over the children c."""
-    return _sweep(*_operands(levels, by, x), up=True)[0]
+    return _sweep(levels, *(align(factor, x) for factor in by or ()), x, up=True)[0]
 
 
 def path_sums(levels: Levels, t: Array, by: Multipliers | None = None) -> Array:
     """`(2n, ...) -> (2n, ...)`: p(u) = t(u) + by(u) p(parent of u)."""
-    return _sweep(*_operands(levels, by, t), up=False)[0]
+    return _sweep(levels, *(align(factor, t) for factor in by or ()), t, up=False)[0]
 
 
 def path_maxima(levels: Levels, t: Array) -> Array:
-    """`(2n,) -> (2n,)`: p(u) = max(t(u), p(parent of u), 0). It has no derivative."""
-    (forks,) = _path_maxima(levels.ancestor, levels.child, t[levels.n_leaves :])
-    leaves = jnp.maximum(t[: levels.n_leaves], gather_or_zero(forks, levels.leaf_parent))
-    return jnp.concatenate([leaves, forks])
-
-
-def push(link: Array, values: Array) -> Array:
-    """`(n, ...) -> (n, ...)`: each fork's sum over itself and all whose links lead to it."""
-    return _follow(link, values, pushing=True)[0]
-
-
-def pull(link: Array, values: Array) -> Array:
-    """`(n, ...) -> (n, ...)`: each fork's sum over itself and all that its links lead to."""
-    return _follow(link, values, pushing=False)[0]
+    """`(2n,) -> (2n,)`: p(u) = max(t(u), p(parent of u)), for t >= 0. It has no derivative."""
+    return _sweep(levels, t, up=False, fold=MAXIMUM)[0]
 
 
 def multipliers(levels: Levels, edge: Array) -> Multipliers:
     """From the `(2n,)` factors above the points."""
     forks = jax.lax.stop_gradient(edge[levels.n_leaves :])
-    return Multipliers(edge, *_link_products(levels.child, forks))
+    return Multipliers(edge, *_link_products(levels, forks))
 
 
 def at_sibling(levels: Levels, values: Array) -> Array:
@@ -90,70 +78,88 @@ def at_sibling(levels: Levels, values: Array) -> Array:
     return _swap(levels.sibling, values)[0]
 
 
-@Kernel
-def _follow(schedule: Schedule, link: Array, values: Array, *, pushing: bool) -> Sequence[Array]:
-    follow = schedule.push if pushing else schedule.pull
-    return [follow(link, None, values, SUM)]
+def _walk(levels: Levels, *arrays: Array, up: bool, fold: Fold = SUM) -> Sequence[Array]:
+    (*by, values), n, forks = arrays, levels.n_leaves, Forks.of(levels)
+
+    def across(edge: Array, value: Array) -> Array:
+        return read(by[0], edge) * value if by else value
+
+    def step_up(k: Array, s: Array) -> tuple[Array, Array]:
+        slot = (u := read(forks.fork, k)) - n
+        parent = read(levels.fork_parent, slot)
+        return parent, read(s, parent) + across(u, read(s, slot))
+
+    def step_down(k: Array, p: Array) -> tuple[Array, Array]:
+        slot = (u := read(forks.fork, k)) - n
+        return slot, fold.pair(read(p, slot), across(u, read(p, read(levels.fork_parent, slot))))
+
+    if up:
+        s = add_at(values[n:], levels.leaf_parent, by[0][:n] * values[:n] if by else values[:n])
+        return [jnp.concatenate([values[:n], walk(forks.upward[:-1], step_up, s)])]
+    p = walk(forks.downward[1:], step_down, values[n:])
+    above = gather_or_zero(p, parent_slots(levels))
+    return [fold.pair(values, by[0] * above if by else above)]
 
 
-def _operands(levels: Levels, by: Multipliers | None, values: Array) -> list[Array]:
-    links = levels.leaf_parent, levels.fork_parent, levels.ancestor, levels.child
-    return [*links, *(align(factor, values) for factor in by or ()), values]
-
-
-@Kernel
-def _sweep(schedule: Schedule, *arrays: Array, up: bool) -> Sequence[Array]:
-    leaf_parent, _, ancestor, child, *by, values = arrays
-    n = len(leaf_parent)
+def _contracted(
+    schedule: Schedule, levels: Levels, *arrays: Array, up: bool, fold: Fold = SUM
+) -> Sequence[Array]:
+    """Going up, a fork pushes to its ancestor and pulls from its child. Down is the transpose."""
+    (*by, values), n = arrays, levels.n_leaves
     on_leaf, on_ancestor, on_child = (by[0][:n], *by[1:]) if by else (None, None, None)
     leaves, forks = values[:n], values[n:]
     if up:
-        forks += jax.ops.segment_sum(scaled(on_leaf, leaves), leaf_parent, n)
-        forks = schedule.push(ancestor, on_ancestor, forks, SUM)
-        forks = schedule.pull(child, on_child, forks, SUM)
+        forks += jax.ops.segment_sum(scaled(on_leaf, leaves), levels.leaf_parent, n)
+        forks = schedule.push(levels.ancestor, on_ancestor, forks, fold)
+        forks = schedule.pull(levels.child, on_child, forks, fold)
     else:
-        forks = schedule.push(child, on_child, forks, SUM)
-        forks = schedule.pull(ancestor, on_ancestor, forks, SUM)
-        leaves += scaled(on_leaf, gather_or_zero(forks, leaf_parent))
+        forks = schedule.push(levels.child, on_child, forks, fold)
+        forks = schedule.pull(levels.ancestor, on_ancestor, forks, fold)
+        leaves = fold.pair(leaves, scaled(on_leaf, gather_or_zero(forks, levels.leaf_parent)))
     return [jnp.concatenate([leaves, forks])]
 
 
-def _sweep_jvp(arrays: list[Array], tangents: list[Any], *, up: bool) -> Any:
+def _jvp(levels: Levels, arrays: list[Array], tangents: list[Any], *, up: bool) -> Any:
     """A change in an edge's factor acts as a source at the edge's receiving end."""
-    (sums,) = _sweep(*arrays, up=up)
-    *d_by, sources = tangents[4:]
+    (sums,) = _sweep(levels, *arrays, up=up)
+    *d_by, sources = tangents
     if d_by and d_by[0] is not None:
-        parent = jnp.concatenate(arrays[:2]) + len(arrays[0])
+        parent = parent_slots(levels) + levels.n_leaves
         if up:
             moved = add_at(jnp.zeros_like(sums), parent, d_by[0] * sums)
         else:
             moved = d_by[0] * gather_or_zero(sums, parent)
         sources = moved if sources is None else sources + moved
-    return [sums], [None] if sources is None else _sweep(*arrays[:-1], sources, up=up)
+    return [sums], [None] if sources is None else _sweep(levels, *arrays[:-1], sources, up=up)
 
 
-@Kernel
-def _path_maxima(schedule: Schedule, ancestor: Array, child: Array, t: Array) -> Sequence[Array]:
-    return [schedule.pull(ancestor, None, schedule.push(child, None, t, MAXIMUM), MAXIMUM)]
+def _along_links(schedule: Schedule, levels: Levels, edge: Array) -> Sequence[Array]:
+    """As a fork is removed, its child inherits the path to its ancestor.
+
+    So the product up to the ancestor is a push along `child`. The product from the child
+    is what that child had inherited until then, from the earlier forks that it was child to.
+    """
+    n, (above, beside, below) = levels.n_leaves, levels.parts
+    to_ancestor = schedule.push(levels.child, None, edge, PRODUCT)
+
+    # The last such fork names the cluster between the two. A child that goes in the same
+    # round is itself a part of the fork, and has the one in between above it.
+    together = (below == n + levels.child) | (beside == n + levels.child)
+    between = jnp.where(together, gather(above, levels.child), below)
+    previous = jnp.where((levels.child == NONE) | (between == NONE), NONE, between - n)
+    following = set_at(jnp.full_like(previous, NONE), previous, jnp.arange(n, dtype=NONE.dtype))
+    inherited = schedule.push(following, None, to_ancestor, PRODUCT)
+    return to_ancestor, gather_or_zero(edge, levels.child) * gather_or(1, inherited, previous)
 
 
-@partial(Kernel, n_results=2)
-def _link_products(schedule: Schedule, child: Array, edge: Array) -> Sequence[Array]:
-    # Each update reads the one before it, or XLA would copy the whole array at every step.
-    def remove(level: Level, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        above, below = state
-        heir = level.links(child)
-        below = level.write(below, gather_or_zero(above, heir))
-        return set_at(above, heir, level.read(above) * level.read(below)), below
-
-    return schedule.scan(rounds(len(child)), remove, (edge, jnp.zeros_like(edge)))
+def _sweep(levels: Levels, *arrays: Array, **static: Any) -> Sequence[Array]:
+    return (_weighted if len(arrays) > 1 else _plain)(levels, *arrays, **static)
 
 
-@Kernel
-def _swap(_: Schedule, sibling: Array, values: Array) -> Sequence[Array]:
-    return [gather(values, sibling)]
-
-
-_follow.deflinear(lambda *arrays, pushing: _follow(*arrays, pushing=not pushing))
-_sweep.deflinear(lambda *arrays, up: _sweep(*arrays, up=not up), _sweep_jvp)
+_plain = Kernel("sweep", _contracted, _walk, walks=for_plain_sums)
+_weighted = Kernel("weighted_sweep", _contracted, _walk, walks=for_weighted_sums)
+for _kernel in _plain, _weighted:
+    _kernel.deflinear(lambda *arrays, up: _sweep(*arrays, up=not up), _jvp)
+_link_products = Kernel("link_products", _along_links, n_results=2)
+_swap = Kernel("swap", lambda _, sibling, values: [gather(values, sibling)])
 _swap.deflinear(_swap)

@@ -65,6 +65,9 @@ class Span(NamedTuple):
     def size(self) -> int:
         return self.stop - self.start
 
+    def of(self, values: Any) -> Any:
+        return values[self.start : self.stop]
+
 
 @functools.cache
 def rounds(n_leaves: int) -> tuple[Span, ...]:

@@ -14,9 +14,10 @@ from ultrajax._core import arrays
 from ultrajax._core.operator import Ultrametric, checked
 from ultrajax._core.pickles import Immutable
 from ultrajax._device import conditioning
-from ultrajax._device.indexing import opaque
-from ultrajax._device.sharding import on_mesh, unsplit_along
 from ultrajax._host.pytrees import pytree
+from ultrajax._plumbing.indexing import opaque
+from ultrajax._plumbing.rounding import settled
+from ultrajax._plumbing.sharding import on_mesh, unsplit_along
 from ultrajax._solvers.gaussian import for_each_mask
 
 
@@ -94,9 +95,11 @@ def _sample(shape: tuple[int, ...], key: Array, posterior: Posterior) -> Array:
 
 
 def _apply(function: Any, A: Ultrametric, where: Array, noise: Array, columns: Array) -> Any:
-    tree, f, noise = opaque(A.tree), A.f.astype(noise.dtype), jnp.broadcast_to(noise, A.shape[0])
+    tree, f = opaque(A.tree), settled(A.f.astype(noise.dtype))
+    noise = jnp.broadcast_to(noise, A.shape[0])
 
     def with_mask(observed: Array, columns: Array) -> Any:
-        return function(conditioning.Model(tree._levels, tree._nodes, f, observed, noise), columns)
+        model = conditioning.of_values(tree._levels, tree._nodes, f, observed, noise)
+        return function(model, columns)
 
     return for_each_mask(with_mask, where, columns)

@@ -19,8 +19,12 @@ from ultrajax._core.arrays import (
 from ultrajax._core.factor import eliminate
 from ultrajax._core.operator import Ultrametric, checked
 from ultrajax._device import elimination
-from ultrajax._device.sharding import batch_spec, on_mesh
+from ultrajax._device.density import log_density
+from ultrajax._device.nodes import edge_lengths
 from ultrajax._host.levels import Levels
+from ultrajax._plumbing.indexing import opaque
+from ultrajax._plumbing.rounding import settled
+from ultrajax._plumbing.sharding import batch_spec, on_mesh
 
 
 def normal_logpdf(y: Any, A: Ultrametric, *, where: Any = None) -> Array:
@@ -71,14 +75,16 @@ def _logpdf(levels: Levels, f: Array, y: Array, where: Array | None) -> Array:
     columns = jnp.moveaxis(y, -1, 0).astype(working)
 
     def densities(levels: Levels, f: Array, where: Array | None, y: Array) -> Array:
-        return for_each_mask(partial(elimination.normal_logpdf, levels, f), where, y).astype(dtype)
+        levels = opaque(levels)
+        density = partial(log_density, levels, edge_lengths(levels, settled(f)))
+        return for_each_mask(density, where, y).astype(dtype)
 
     return on_mesh(densities, levels, f.astype(working), where, columns, out=batch_spec(columns))
 
 
 @partial(jax.jit, static_argnums=0)
 def _sample(shape: tuple[int, ...], key: Array, levels: Levels, f: Array) -> Array:
-    wide = f.astype(working_dtype(f.dtype))
+    wide = settled(f.astype(working_dtype(f.dtype)))
     noise = jax.random.normal(key, (levels.n_leaves, *shape), wide.dtype)
-    draws = on_mesh(elimination.color, levels, wide, eliminate(levels, f), noise)
+    draws = on_mesh(elimination.color, levels, wide, eliminate(levels, wide), noise)
     return jnp.moveaxis(draws, 0, -1).astype(f.dtype)

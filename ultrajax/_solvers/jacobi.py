@@ -9,9 +9,9 @@ from jax import Array, lax
 from ultrajax._core import arrays
 from ultrajax._core.operator import Ultrametric, checked
 from ultrajax._device.guards import nan_slope_unless, nan_unless
-from ultrajax._device.indexing import align
-from ultrajax._device.sharding import REPLICATED, on_mesh, unsplit_along
 from ultrajax._host.pytrees import pytree
+from ultrajax._plumbing.indexing import align
+from ultrajax._plumbing.sharding import REPLICATED, on_mesh, unsplit_along
 
 
 @pytree

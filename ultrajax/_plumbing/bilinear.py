@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.interpreters import ad, batching
 
-from ultrajax._device.kernels import primitive
-from ultrajax._device.schedules import Schedule
+from ultrajax._plumbing.kernels import primitive
+from ultrajax._plumbing.schedules import Schedule
 
 Form = Callable[[Any, Any, Array], Array]
 
@@ -64,7 +64,7 @@ def _transpose(cotangents: Sequence[Any], *arrays: Any, **static: Any) -> list[A
         return [None] * (len(arrays) - 1) + _product.bind(*arrays[:-1], cotangent, **static)
     unknown = [k for k, array in enumerate(arrays) if ad.is_undefined_primal(array)]
     zeros = [ad.instantiate_zeros(ad.Zero(arrays[k].aval)) for k in unknown]
-    pull_back = jax.linear_transpose(_of_chosen(arrays, unknown, **static), *zeros)
+    _, pull_back = jax.vjp(_of_chosen(arrays, unknown, **static), *zeros)
     pulled = dict(zip(unknown, pull_back(cotangent)))
     return [pulled.get(k) for k in range(len(arrays))]
 

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ultrajax._host.levels import NONE
+from ultrajax._host.levels import NONE, Levels
 
 State = TypeVar("State")
 
@@ -16,9 +16,14 @@ def gather(values: Array, index: Array) -> Array:
     return values.at[index].get(mode="clip", wrap_negative_indices=False)
 
 
+def gather_or(default: float, values: Array, index: Array) -> Array:
+    """`values[index]`, where `NONE` reads `default`."""
+    return values.at[index].get(mode="fill", fill_value=default, wrap_negative_indices=False)
+
+
 def gather_or_zero(values: Array, index: Array) -> Array:
-    """`values[index]`, where `NONE` reads zero. It is the transpose of `add_at`."""
-    return values.at[index].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+    """The transpose of `add_at`."""
+    return gather_or(0, values, index)
 
 
 def add_at(values: Array, index: Array, updates: Array) -> Array:
@@ -30,9 +35,18 @@ def max_at(values: Array, index: Array, updates: Array) -> Array:
     return values.at[index].max(updates, mode="drop", wrap_negative_indices=False)
 
 
+def multiply_at(values: Array, index: Array, updates: Array) -> Array:
+    return values.at[index].multiply(updates, mode="drop", wrap_negative_indices=False)
+
+
 def set_at(values: Array, index: Array, updates: Array) -> Array:
     """`values[index] = updates`. `NONE` drops an update."""
     return values.at[index].set(updates, mode="drop", wrap_negative_indices=False)
+
+
+def parent_slots(levels: Levels) -> Array:
+    """`(2n,)`: the slot above each point."""
+    return jnp.concatenate([levels.leaf_parent, levels.fork_parent])
 
 
 def align(coefficients: Array, values: Array) -> Array:
@@ -50,18 +64,17 @@ def opaque(indices: State) -> State:
 
 
 class Fold(NamedTuple):
-    """How a sweep combines values: two arrays, into a scatter's targets, and along an axis.
-
-    Zero must be neutral.
-    """
+    """How a sweep combines values: two arrays, into a scatter's targets, and along an axis."""
 
     pair: Callable[[Array, Array], Array]
     at: Callable[[Array, Array, Array], Array]
     along: Callable[..., Array]
+    neutral: int = 0
 
 
 SUM = Fold(jnp.add, add_at, jnp.sum)
 MAXIMUM = Fold(jnp.maximum, max_at, jnp.max)
+PRODUCT = Fold(jnp.multiply, multiply_at, jnp.prod, neutral=1)
 
 
 class Level(NamedTuple):

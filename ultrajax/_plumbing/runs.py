@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ultrajax._device.indexing import Fold, align
+from ultrajax._plumbing.indexing import Fold, align
 
 _BLOCK = 32
 

@@ -1,0 +1,1 @@
+"""How a recurrence is run: primitives, walks, schedules and meshes. No recurrence lives here."""

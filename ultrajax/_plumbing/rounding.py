@@ -1,0 +1,35 @@
+"""Round a computed array once, before anything subtracts or compares its entries.
+
+XLA fuses the arithmetic that made an array into each of its readers. `s * f - s * f[parent]`
+then becomes a multiply-add that rounds one product and not the other, and a tie turns into
+plus or minus one rounding.
+"""
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+
+def settled(x: Array) -> Array:
+    """`x`, stored in memory, so that every reader sees the same bits. Derivatives pass through."""
+    return _settle.bind(x) if isinstance(x, jax.core.Tracer) else x
+
+
+def _through_an_idle_loop(x: Array) -> Array:
+    """The CPU's compiler removes barriers before it fuses, but never fuses across a loop."""
+    turns = lax.optimization_barrier(np.int32(0))
+    return lax.while_loop(lambda s: s[0] > 0, lambda s: (s[0] - 1, -s[1]), (turns, x))[1]
+
+
+_settle = Primitive("ultrajax_settle")
+_settle.def_impl(lambda x: x)
+_settle.def_abstract_eval(lambda typ: typ)
+ad.deflinear2(_settle, lambda cotangent, _: [cotangent])
+ad.primitive_jvps[_settle] = lambda primals, tangents: (settled(*primals), *tangents)
+batching.primitive_batchers[_settle] = lambda arrays, axes: (settled(*arrays), *axes)
+mlir.register_lowering(_settle, mlir.lower_fun(lax.optimization_barrier, multiple_results=False))
+mlir.register_lowering(
+    _settle, mlir.lower_fun(_through_an_idle_loop, multiple_results=False), platform="cpu"
+)

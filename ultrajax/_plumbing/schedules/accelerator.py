@@ -1,0 +1,223 @@
+"""An accelerator's schedule: few launches, and nothing for the host to decide.
+
+The rounds are unrolled in *stages*. A large round is a stage by itself. Small rounds go
+two at a time, and the last ones all at once, by following each link to the stage's end.
+"""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ultrajax._host.levels import NONE, Span, half_rounds, rounds
+from ultrajax._plumbing.indexing import (
+    SUM,
+    Fold,
+    Level,
+    State,
+    add_at,
+    align,
+    gather,
+    gather_or,
+    gather_or_zero,
+    scaled,
+)
+from ultrajax._plumbing.runs import running_totals
+
+# Up to this many slots, a round's launches cost more than its memory traffic.
+_SMALL_ROUND = 2**17
+_DENSE_BLOCK = 256
+
+Linear = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Accelerator:
+    def scan(
+        self,
+        spans: tuple[Span, ...],
+        step: Callable[[Level, State], State],
+        state: State,
+        reverse: bool = False,
+    ) -> State:
+        for span in reversed(spans) if reverse else spans:
+            state = _unfused(step(Level(span.start, span.size, jnp.ones(span.size, bool)), state))
+        return state
+
+    def push(self, link: Array, factor: Array | None, values: Array, fold: Fold) -> Array:
+        for stage in _stages(len(link))[:-1]:
+            values = fold.at(values, *_sent(link, factor, stage, stage.of(values)))
+        top = _stages(len(link))[-1]
+        totals = _push_within_top(link, factor, top.of(values), fold)
+        return jnp.concatenate([values[: top.start], totals])
+
+    def pull(self, link: Array, factor: Array | None, values: Array, fold: Fold) -> Array:
+        finished = values[:0]
+        for stage in reversed(_stages(len(link))):
+            own = _pulled(link, factor, stage, stage.of(values), finished, fold)
+            finished = _unfused(jnp.concatenate([own, finished]))
+        return finished
+
+    def push_twice(
+        self, links: Sequence[Array], factor: Array, x: Array, source: Array | None
+    ) -> tuple[Array, Array]:
+        """Both sums share one table and one scatter a stage, with the second a stage behind."""
+        entry, first, second = links
+        n, (*stages, top) = len(first), _stages(len(first))
+        empty = jnp.zeros_like(x)
+        table = add_at(jnp.concatenate([empty, empty if source is None else source]), entry, x)
+
+        def passed_on(stage: Stage) -> Array:
+            return stage.of(table[n:]) + scaled(stage.of(factor), stage.of(table))
+
+        nothing = Stage(0, 0, 1)
+        for behind, stage in zip([nothing, *stages], [*stages, nothing] if stages else []):
+            own = _unfused(jnp.concatenate([stage.of(table), passed_on(behind)]))
+            ahead, following = jnp.split(own, [stage.stop - stage.start])
+            sent = _sent(first, None, stage, ahead), _sent(second, None, behind, following)
+            (targets, later_targets), updates = zip(*sent)
+            table = add_at(table, jnp.append(targets, n + later_targets), jnp.concatenate(updates))
+
+        sums = _push_within_top(first, None, top.of(table), SUM)
+        own = top.of(table[n:]) + scaled(top.of(factor), sums)
+        received = top.of(table[n:]) + _push_within_top(second, None, own, SUM, with_own=False)
+        return (
+            jnp.concatenate([table[: top.start], sums]),
+            jnp.concatenate([table[n : n + top.start], received]),
+        )
+
+    def pull_twice(
+        self, links: Sequence[Array], factor: Array, values: Array, source: Array
+    ) -> tuple[Array, Array]:
+        first, second = links
+        sums = totals = values[:0]
+        for stage in reversed(_stages(len(first))):
+            own_sums = _pulled(first, None, stage, stage.of(values), sums, SUM)
+            terms = stage.of(source) + scaled(stage.of(factor), own_sums)
+            own_totals = _pulled(second, None, stage, terms, totals, SUM)
+            sums, totals = jnp.concatenate([own_sums, sums]), jnp.concatenate([own_totals, totals])
+            if stage.start:  # The last sums stay apart, since a plain product never reads them.
+                sums, totals = jnp.split(_unfused(jnp.concatenate([sums, totals])), 2)
+        return sums, _unfused(totals)
+
+    def join(
+        self, parts: Array, own: Array, clusters: Array, joined: Callable[..., Array]
+    ) -> Array:
+        n = len(own)
+        top = _stages(n)[-1]
+        for span in half_rounds(n):
+            if span.start < top.start:
+                rows = joined(span.of(own), *gather(clusters, parts[:, span.start : span.stop]))
+                clusters = lax.dynamic_update_slice_in_dim(clusters, rows, n + span.start, 0)
+                clusters = _unfused(clusters)
+
+        # The top is computed whole, again and again. Each time finishes one more half round.
+        slots = parts[:, top.start :] - (n + top.start)
+        earlier, block = gather(clusters, parts[:, top.start :]), top.of(clusters[n:])
+        within = jnp.broadcast_to(align(slots >= 0, earlier), earlier.shape)
+        for span in half_rounds(n):
+            if span.start >= top.start:
+                rows = joined(top.of(own), *jnp.where(within, gather(block, slots), earlier))
+                block = _unfused(jnp.concatenate([rows[:-1], block[-1:]]))
+        return lax.dynamic_update_slice_in_dim(clusters, block, n + top.start, 0)
+
+    def compose_along(self, link: Array, maps: Array, composed: Callable[..., Array]) -> Array:
+        finished = maps[-1:]
+        for stage in reversed(_stages(len(link))):
+            own = stage.of(maps)
+            known = own if stage.stop == len(link) else jnp.concatenate([own, finished])
+            onward = [gather(known, target - stage.start) for target, _ in _hops(link, None, stage)]
+            finished = _unfused(jnp.concatenate([composed(own, *onward), known[len(own) :]]))
+        return finished
+
+    def over_batch(self, linear: Linear, x: Array, axis: int) -> Array:
+        return jnp.moveaxis(linear(jnp.moveaxis(x, axis, 0)), 0, axis)
+
+    def sum_by_key(self, keys: Array, order: Array, values: Array, size: int) -> Array:
+        """Each run is summed first, since atomic additions to one place take turns."""
+        keys = gather(keys, order)
+        totals = running_totals(SUM, keys, gather(values, order))
+        last = jnp.where(keys == jnp.append(keys[1:], NONE), NONE, keys)
+        return add_at(jnp.zeros_like(values, shape=(size, *values.shape[1:])), last, totals)
+
+    def when(self, needed: Array, function: Linear, values: Array) -> Array:
+        return function(values)
+
+
+def _unfused(state: State) -> State:
+    """XLA would fuse the steps and repeat each for every gather from it, so that the time
+    and memory to compile grow exponentially."""
+    return lax.optimization_barrier(state)
+
+
+class Stage(NamedTuple):
+    """Consecutive rounds, and the most links that a path follows from one of their slots."""
+
+    start: int
+    stop: int
+    n_hops: int
+
+    def of(self, values: Array) -> Array:
+        return values[self.start : self.stop]
+
+
+@functools.cache
+def _stages(n_slots: int) -> tuple[Stage, ...]:
+    """The last stage is the *top*. It takes the sink too, and no link leads out of it."""
+    left, stages = list(rounds(n_slots)), []
+    while left and n_slots - left[0].start > _DENSE_BLOCK:
+        n_rounds = 1 if left[0].size > _SMALL_ROUND else 2
+        stages.append(Stage(left[0].start, left[n_rounds - 1].stop, n_rounds))
+        left = left[n_rounds:]
+    return *stages, Stage(left[0].start if left else 0, n_slots, max(len(left) - 1, 0))
+
+
+def _hops(link: Array, factor: Array | None, stage: Stage) -> Iterator[tuple[Array, Array | None]]:
+    """Follow the links from every slot of a stage, until they have left it.
+
+    Yields where each has got to, and the product of the factors on the way.
+    """
+    factor = None if factor is None else stage.of(factor)
+    target, product = stage.of(link), factor
+    for _ in range(stage.n_hops):
+        yield target, product
+        if factor is not None and product is not None:
+            product = product * gather_or_zero(factor, target - stage.start)
+        onward, is_top = gather(link, target), stage.stop == len(link)
+        target = onward if is_top else jnp.where(target < stage.stop, onward, NONE)
+
+
+def _sent(link: Array, factor: Array | None, stage: Stage, own: Array) -> tuple[Array, Array]:
+    """The targets and the updates of one stage's scatter."""
+    targets, factors = zip(*_hops(link, factor, stage))
+    return jnp.concatenate(targets), jnp.concatenate([scaled(by, own) for by in factors])
+
+
+def _push_within_top(
+    link: Array, factor: Array | None, own: Array, fold: Fold, with_own: bool = True
+) -> Array:
+    """Too many would meet at the root for a scatter, so compare every two slots."""
+    top = _stages(len(link))[-1]
+    slots = jnp.arange(top.start, top.stop, dtype=link.dtype)[None]
+    reaches = (slots == slots.T) & with_own
+    gain = None if factor is None else jnp.ones((1, 1), own.dtype)
+    for target, by in _hops(link, factor, top):
+        hit = slots == target[:, None]
+        reaches |= hit
+        if by is not None and gain is not None:
+            gain = jnp.where(align(hit, by[:, None]), by[:, None], align(gain, by[:, None]))
+    sent = scaled(gain, own[:, None])
+    return fold.along(jnp.where(align(reaches, sent), sent, fold.neutral), axis=0)
+
+
+def _pulled(
+    link: Array, factor: Array | None, stage: Stage, own: Array, finished: Array, fold: Fold
+) -> Array:
+    """A stage's finished values, from its `own` and those of all later stages."""
+    known = jnp.concatenate([own, finished])
+    for target, by in _hops(link, factor, stage):
+        own = fold.pair(own, scaled(by, gather_or(fold.neutral, known, target - stage.start)))
+    return own
