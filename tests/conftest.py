@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+import ultrajax as uj
+
 # Lets several test processes share one GPU.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 jax.config.update("jax_num_cpu_devices", 4)
@@ -37,6 +39,13 @@ def dtype(request):
     """Runs a test in both precisions."""
     with jax.enable_x64(request.param == "float64"):
         yield np.dtype(request.param)
+
+
+@pytest.fixture(params=["walk", "levels"])
+def form(request):
+    """Runs a test as a CPU does, and as an accelerator does."""
+    with uj.level_form(request.param == "levels"):
+        yield request.param
 
 
 @pytest.fixture

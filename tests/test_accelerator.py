@@ -1,4 +1,4 @@
-"""The program that is lowered for an accelerator, run on the CPU against dense algebra."""
+"""The level form, which accelerators run, on the CPU against dense algebra."""
 
 import re
 
@@ -15,10 +15,10 @@ import ultrajax as uj
 MEDIUM = 700
 
 
-def for_gpu(function, *args):
-    unchecked = [jax.export.DisabledSafetyCheck.platform()]
-    export = jax.export.export(jax.jit(function), platforms=["cuda"], disabled_checks=unchecked)
-    return jax.jit(export(*args).call)
+@pytest.fixture(autouse=True)
+def level_form():
+    with uj.level_form():
+        yield
 
 
 def products(A, X, C):
@@ -33,7 +33,7 @@ def products(A, X, C):
 @pytest.mark.parametrize("n", [1, 2, MEDIUM])
 def test_products_and_their_derivatives(n, rng):
     X, C = rng.normal(size=(2, 3, n)).astype("f")
-    run = for_gpu(products, ref.operator("random", n), X, C)
+    run = jax.jit(products)
     for shape in SHAPES:
         A = ref.operator(shape, n)
         M, table = ref.dense(A), ref.ancestor_table(A.tree.parents)
@@ -46,7 +46,7 @@ def test_products_and_their_derivatives(n, rng):
 def test_rounds_that_are_stages_of_their_own(rng):
     n = 270_000
     x = rng.normal(size=n).astype("f")
-    run = for_gpu(uj.Ultrametric.matvec, ref.operator("chain", n), x)
+    run = jax.jit(uj.Ultrametric.matvec)
     for shape in "chain", "random", "star":
         A = ref.operator(shape, n)
         assert_close(run(A, x), ref.product(np.asarray(A.tree.parents), A.f, x))
@@ -57,7 +57,7 @@ def test_sums_over_the_callers_nodes(rng):
         return tree.path_sums(t), uj.from_branch_lengths(tree, t).f, tree.subtree_sums(t[:MEDIUM])
 
     t = rng.random(2 * MEDIUM - 1).astype("f")
-    run = for_gpu(sums, ref.operator("random", MEDIUM).tree, t)
+    run = jax.jit(sums)
     for shape in SHAPES:
         parents = ref.make_parents(shape, MEDIUM)
         expected = *[ref.path_sums(parents, t)] * 2, ref.subtree_sums(parents, t[:MEDIUM])
@@ -73,7 +73,7 @@ def test_solves_densities_and_posteriors(x64, rng):
         return A.solve(y, assume_a="pos"), density, slope, *moments
 
     y, where = rng.normal(size=MEDIUM), rng.random(MEDIUM) < 0.5
-    run = for_gpu(gaussian, ref.covariance("random", MEDIUM), y, where)
+    run = jax.jit(gaussian)
     for shape in SHAPES:
         A = ref.covariance(shape, MEDIUM)
         M, table = ref.dense(A), ref.ancestor_table(A.tree.parents)
@@ -88,7 +88,7 @@ def test_solves_densities_and_posteriors(x64, rng):
 
 def test_a_general_solve(x64):
     A, b = uj.from_dense(ref.PAPER_MATRIX), np.array([1.0, 2, 4, 1])
-    assert_close(for_gpu(uj.Ultrametric.solve, A, b)(A, b), [1, -1, 0, 2])
+    assert_close(jax.jit(uj.Ultrametric.solve)(A, b), [1, -1, 0, 2])
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
@@ -104,3 +104,25 @@ def test_nothing_loops_branches_or_calls_the_host(platform):
     text = jax.export.export(jax.jit(work), platforms=[platform])(A, jnp.ones(MEDIUM)).mlir_module()
     assert "stablehlo.scatter" in text
     assert not re.search(r"stablehlo\.(while|case|if|custom_call)", text)
+
+
+def test_the_setting_selects_the_accelerators_program():
+    A, x = ref.covariance("mixed", MEDIUM), jnp.ones(MEDIUM)
+    density = jax.jit(uj.normal_logpdf)
+
+    def scatters(platform):
+        text = jax.export.export(density, platforms=[platform])(x, A).mlir_module()
+        return text.count("stablehlo.scatter"), "native_loop" in text
+
+    assert scatters("cpu") == scatters("cuda") and not scatters("cpu")[1]
+    with uj.level_form(False):
+        assert scatters("cpu")[1]
+
+
+def test_sweeps_with_multipliers_where_rounds_pair_up(rng):
+    """A CPU takes the contracted form, in slices, for a wide float32 batch."""
+    B = rng.normal(size=(MEDIUM, 8)).astype("f")
+    with uj.level_form(False):
+        for shape in SHAPES:
+            A = ref.covariance(shape, MEDIUM)
+            assert_close(A.solve(B, assume_a="pos"), np.linalg.solve(ref.dense(A), B), 1e3)

@@ -35,7 +35,7 @@ def masks(A, rng):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_matches_dense_algebra(shape, dtype, rng):
+def test_matches_dense_algebra(shape, dtype, form, rng):
     A = ref.covariance(shape)
     ancestry, M = node_ancestry(A.tree.parents), ref.dense(A)
     C = (ancestry * np.asarray(A.branch_lengths, float)) @ ancestry.T
@@ -100,6 +100,38 @@ def test_a_mask_for_each_row_and_joint_draws(rng):
         assert_close(densities[k], density, 1e4)
         np.testing.assert_allclose(draws[:, k].mean(axis=0), mean, atol=0.05)
         np.testing.assert_allclose(np.cov(draws[:, k].T), C, atol=0.03 * C.max())
+
+
+def test_from_no_noise_to_almost_no_information(dtype, form, rng):
+    for shape in SHAPES:
+        A = ref.covariance(shape)
+        ancestry = node_ancestry(A.tree.parents)
+        C = (ancestry * np.asarray(A.branch_lengths, float)) @ ancestry.T
+        noise = rng.choice([0, 1e-12, 1, 1e8, 1e16, 1e30], N)
+        y, where = rng.normal(size=N) * np.sqrt(1 + noise), np.ones(N, bool)
+        scale = 1 / np.sqrt(1 + noise)
+        K = (C[:N, :N] + np.diag(noise)) * np.outer(scale, scale)
+        gain = np.linalg.solve(K, scale[:, None] * C[:N]).T * scale
+        posterior = uj.condition(A, y, where=where, noise=noise)
+        assert_close(posterior.mean, gain @ y, 1e3)
+        assert_close(posterior.variance, np.diag(C - gain @ C[:N]), 1e3)
+    deviations = np.asarray(posterior.sample(jax.random.key(0), 4000)) - gain @ y
+    spread = np.sqrt(np.abs(np.diag(C - gain @ C[:N])))
+    np.testing.assert_allclose(np.sqrt(np.mean(deviations**2, axis=0)), spread, 0.06, 1e-5)
+
+
+def test_one_very_noisy_row():
+    assert_close(uj.condition(uj.from_dense([[1.0]]), [1.23e8], noise=1e16).mean, [1.23e-8])
+    # It must not hide that two exact rows disagree.
+    A = uj.Ultrametric(uj.Tree.from_parents([3, 3, 4, 4, -1]), [2, 2, 3, 2, 1])
+    assert np.isnan(uj.condition(A, [4, 5, 1e8], noise=[0, 0, 1e16]).mean).all()
+
+
+def test_the_defaults_transfer_nothing():
+    A, y = uj.from_dense([[4]]), jnp.full(1, 2.0)
+    with jax.transfer_guard("disallow"):
+        means = [uj.condition(A, y, **options).mean for options in ({}, {"noise": 4.0})]
+    assert np.ravel(means).tolist() == [2, 1]
 
 
 def test_rows_that_must_agree():

@@ -89,7 +89,7 @@ def check(A, b, inverse, sign, logdet):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_small_matrices_against_rational_arithmetic(kind, dtype, rng):
+def test_small_matrices_against_rational_arithmetic(kind, dtype, form, rng):
     b, n_easy = rng.normal(size=7).astype(dtype), 0
     for seed in range(60):
         inverse, determinant = exact_inverse(ref.dense(A := draw(kind, 7, seed)))
@@ -102,7 +102,7 @@ def test_small_matrices_against_rational_arithmetic(kind, dtype, rng):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_large_matrices_against_lapack(kind, dtype, rng):
+def test_large_matrices_against_lapack(kind, dtype, form, rng):
     b, n_easy = rng.normal(size=600).astype(dtype), 0
     for seed in range(5):
         if np.linalg.cond(M := ref.dense(A := draw(kind, 600, seed))) < 1e10:
@@ -110,7 +110,32 @@ def test_large_matrices_against_lapack(kind, dtype, rng):
     assert n_easy
 
 
-def test_derivatives_where_pivots_vanish_under_vmap(x64, rng):
+def test_a_few_large_entries(form, rng):
+    def some_large(values, share):
+        large = np.round(10 ** rng.uniform(0, 7.7, len(values))) * rng.choice([1, -1], len(values))
+        return np.where(rng.random(len(values)) < share, large, values)
+
+    n_easy = 0
+    for trial in range(300):
+        gaps, diagonal = rng.integers(-4, 5, 6), rng.integers(-5, 6, 7)
+        A = uj.from_fiedler(some_large(gaps, 0.3 * (trial % 2)), some_large(diagonal, 0.5))
+        inverse, determinant = exact_inverse(ref.dense(A))
+        if determinant:
+            b = rng.normal(size=7).astype("f")
+            n_easy += check(A, b, inverse, np.sign(determinant), np.log(abs(determinant)))
+    assert n_easy > 250
+
+
+@pytest.mark.parametrize(
+    ("gaps", "diagonal"),
+    [([-1, -2, 1, 4], [3e7, 5e7, 2, 3, 5]), ([2, 0, 1, -3], [3e6, 1e6, 4e5, -1, -4e5])],
+)
+def test_determinants_beside_large_diagonal_entries(gaps, diagonal, form):
+    A = uj.from_fiedler(gaps, diagonal).pad(7)
+    assert_close(everything(A, np.ones(7, "f"))[1], np.linalg.slogdet(ref.dense(A)), 8)
+
+
+def test_derivatives_where_pivots_vanish_under_vmap(x64, form, rng):
     operators = [draw(KINDS[seed % 5], 7, seed) for seed in range(40)] + [
         ref.covariance("chain", 7)
     ]

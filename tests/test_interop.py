@@ -12,6 +12,7 @@ from reference import N, assert_close
 from scipy.sparse import linalg as scipy_linalg
 
 import ultrajax as uj
+from ultrajax.interop import scipy as for_scipy
 from ultrajax.interop.lineax import TreeSolver, as_operator
 
 pytestmark = pytest.mark.usefixtures("standard_promotion", "x64")
@@ -51,6 +52,24 @@ def test_scipys_other_solvers(problem):
         x = solver(A.add_diagonal(50), b, atol=1e-12, btol=1e-12)[0]
         np.testing.assert_allclose(x, np.linalg.solve(M + 50 * np.eye(N), b), atol=1e-6)
     assert isinstance(A.matvec(b), jax.Array)
+
+
+def test_scipy_through_its_own_kind_of_operator(problem, rng):
+    A, M, b = problem
+    operator, spectrum = for_scipy.as_operator(A), np.linalg.eigvalsh(M)
+    X = rng.normal(size=(N, 2))
+    assert_close(scipy_linalg.lobpcg(operator, X, tol=1e-7, maxiter=99)[0], spectrum[:-3:-1], 1e6)
+    x, _ = scipy_linalg.gmres(operator, b, M=for_scipy.inverse(A, "pos"), rtol=1e-12, maxiter=1)
+    assert_close(x, np.linalg.solve(M, b), 1e5)
+    sigma = spectrum[10:12].mean()
+    inverse = for_scipy.inverse(A.add_diagonal(-sigma))
+    assert_close(
+        scipy_linalg.eigsh(operator, 2, sigma=sigma, OPinv=inverse)[0], spectrum[10:12], 1e5
+    )
+    for x in b, X, 1j * b, np.arange(N):
+        y = operator.H @ x
+        assert type(y) is np.ndarray and y.flags.writeable
+        assert_close(y, M @ x)
 
 
 def test_jax_solvers(problem, rng):

@@ -13,7 +13,7 @@ def from_lengths(parents, lengths):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_matches_lapack(shape, dtype, rng):
+def test_matches_lapack(shape, dtype, form, rng):
     A, b = ref.covariance(shape), rng.normal(size=N)
     M, F = ref.dense(A), A.factor()
     A.check_positive_definite()
@@ -54,7 +54,7 @@ def test_backward_error_with_lengths_over_twelve_orders(shape, x64, rng):
 
 
 @pytest.mark.parametrize("scale", [1e-30, 1e30])
-def test_extreme_scales_in_float32(scale, rng):
+def test_extreme_scales_in_float32(scale, form, rng):
     A, b = ref.covariance("chain") * scale, rng.normal(size=N)
     assert_close(A.solve(b), np.linalg.solve(ref.dense(A), b), 1e4)
     assert_close(A.slogdet(), np.linalg.slogdet(ref.dense(A)))
@@ -85,7 +85,7 @@ def test_definite_matrices_with_negative_branches_solve(x64, rng):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_singular_matrices(shape, dtype, rng):
+def test_singular_matrices(shape, dtype, form, rng):
     parents, lengths = ref.make_parents(shape), rng.uniform(0.5, 2, N_NODES)
     meeting = ref.ancestor_table(parents)[3, 17]
     for node in 3, 17:

@@ -166,3 +166,17 @@ def test_oversized_comments_are_refused_unscanned(comment, monkeypatch):
     source = io.BytesIO(gzip.compress(comment * 2**18) * 100)
     with pytest.raises(ValueError, match="too large"):
         uj.read_tree(source, max_chars=2**22)
+
+
+@pytest.mark.parametrize(
+    ("table", "tips", "labels"),
+    [
+        ("K1 a, K2 b, K3 c", "k1:1,K2:1,k3:1", ["a", "b", "c"]),
+        ("K1 a, k1 b, K3 c", "k1:1,K1:1,k3:1", ["b", "a", "c"]),
+        ("xy a, XY b, z c", "Xy:1,XY:1,Z:1", ["Xy", "b", "c"]),
+        ("a b, c A", "a:1,A:1", ["b", "A"]),
+    ],
+)
+def test_translate_keys_ignore_case_unless_that_is_ambiguous(table, tips, labels):
+    text = f"#NEXUS\nbegin trees; translate {table}; tree t = ({tips}); end;"
+    assert uj.from_newick(text)[1] == labels

@@ -49,6 +49,35 @@ def test_broadcasts_like_the_dense_one(stacked, rng):
     np.testing.assert_allclose(np.cov(draws.T), M.reshape(-1, N, N)[-1], atol=0.05 * M.max())
 
 
+@pytest.mark.parametrize("stacked", [False, True])
+def test_shapes_the_matrix_and_the_divergence(stacked, rng):
+    (A, M), loc = covariances(stacked), rng.normal(size=(2, 1, N))
+    p, dense_p = TreeNormal(loc, A), dist.MultivariateNormal(loc, M)
+    assert TreeNormal.infer_shapes(loc.shape, M.shape) == (p.batch_shape, p.event_shape)
+    assert_close(p.covariance_matrix, np.broadcast_to(M, p.shape() + (N,)))
+    B = jax.tree.map(lambda x: x**2 if x.dtype == float else x, A)
+    expected = dist.kl_divergence(dense_p, dist.MultivariateNormal(0.5, M**2))
+    assert_close(dist.kl_divergence(p, TreeNormal(0.5, B)), expected, 1e5)
+
+
+def test_the_divergence_with_holes_and_on_two_trees(rng):
+    A, B, where = ref.covariance("mixed"), ref.covariance("chain"), rng.random(N) < 0.6
+
+    def divergence(A, B):
+        mask = jnp.asarray(where)
+        return dist.kl_divergence(TreeNormal(1.0, A, where=mask), TreeNormal(0.0, B, where=mask))
+
+    traced = jax.jit(divergence)
+    for other in 2 * A, B:
+        blocks = (ref.dense(C)[where][:, where] for C in (A, other))
+        expected = dist.kl_divergence(*map(dist.MultivariateNormal, (1.0, 0.0), blocks))
+        assert_close(traced(A, other), expected, 1e5)
+    with pytest.raises(NotImplementedError, match="one tree"):
+        divergence(A, B)
+    with pytest.raises(ValueError, match="max_size"):
+        _ = TreeNormal(0.0, uj.from_fiedler(np.arange(20_000))).covariance_matrix
+
+
 def test_bad_shapes():
     A, _ = covariances(False)
     with pytest.raises(ValueError, match="loc must be"):

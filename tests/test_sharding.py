@@ -81,6 +81,23 @@ def test_stacked_trees_split_over_devices(rng):
         assert_close(mean, M @ np.linalg.solve(M + np.eye(N), x), 1e4)
 
 
+def test_split_indices_and_traced_builders_on_explicit_axes(rng):
+    mesh = jax.make_mesh((4,), ("batch",), (AxisType.Explicit,), devices=jax.devices("cpu"))
+    A, gaps = ref.operator("mixed"), rng.random((4, 5)).astype("f")
+    i, split_gaps = jax.device_put((np.arange(N), gaps), NamedSharding(mesh, P("batch")))
+
+    @jax.jit
+    def run(A, i, gaps):
+        built = jax.vmap(lambda gaps: uj.from_fiedler(gaps, 2.0).pad(7)[0, 5])(gaps)
+        return A[i, 3], A.tree.common_ancestor(i[:, None], jnp.arange(N)), built
+
+    results = run(jax.device_put(A, NamedSharding(mesh, P())), i, split_gaps)
+    expected = ref.dense(A)[:, 3], ref.ancestor_table(A.tree.parents), gaps.min(axis=1)
+    for result, wanted in zip(results, expected):
+        assert result.sharding.spec[0] == "batch"
+        np.testing.assert_array_equal(result, wanted)
+
+
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

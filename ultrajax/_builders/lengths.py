@@ -3,9 +3,11 @@
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
-from ultrajax._core.arrays import working_dtype
+from ultrajax._core.advice import warn_of_lost_branches
+from ultrajax._core.arrays import is_readable, working_dtype
 from ultrajax._core.operator import Ultrametric, node_values
 from ultrajax._core.tree import Tree
 from ultrajax._device import nodes
@@ -24,7 +26,12 @@ def from_branch_lengths(tree: Tree, lengths: Any) -> Ultrametric:
     [[11. 10.]
      [10. 12.]]
     """
-    return Ultrametric(tree, _depths(tree, node_values(tree, lengths, "lengths")))
+    lengths = node_values(tree, lengths, "lengths")
+    A = Ultrametric(tree, _depths(tree, lengths))
+    if A.dtype == np.float32 and is_readable((tree.parents, A.f)):
+        parents, exact, f = jax.device_get((tree.parents, lengths, A.f))
+        warn_of_lost_branches(parents, tree.n_leaves, exact, f)
+    return A
 
 
 @jax.jit

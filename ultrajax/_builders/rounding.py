@@ -2,14 +2,12 @@
 
 import numpy as np
 
-from ultrajax._core.advice import warn
+from ultrajax._core.advice import warn, warn_of_lost_branches
 from ultrajax._core.arrays import working_dtype
 from ultrajax._core.operator import is_highest
-from ultrajax._host.topology import nearest_kept
 
-# The relative errors from which a product's entry, and a pivot, count as lost.
+# The relative error from which a product's entry counts as lost.
 _LOST_ENTRY = 1 / 16
-_LOST_PIVOT = 1 / 100
 
 
 def warn_of_wide_span(distances: np.ndarray, dtype: np.dtype) -> None:
@@ -26,25 +24,6 @@ def warn_of_wide_span(distances: np.ndarray, dtype: np.dtype) -> None:
 
 
 def warn_of_lossy_cast(parents: np.ndarray, n: int, f: np.ndarray, dtype: np.dtype) -> None:
-    """A solve divides by the distances between close leaves, which are differences of `f`."""
-    if dtype != np.float32:
-        return
-    rounded = f.astype(dtype).astype(float)
-    lengths = np.abs(f - f[parents])
-    short = (parents >= 0) & (_LOST_PIVOT * lengths < np.finfo(dtype).eps * np.abs(f))
-    if np.count_nonzero(short[:n]) < 2:
-        return
-    # Short branches join leaves into tight groups, each named by its top node.
-    top = nearest_kept(parents, ~short)[:-1]
-    errors = np.abs(np.abs(rounded - rounded[parents]) - lengths)
-    total, error = (np.bincount(top, values * short, len(f)) for values in (lengths, errors))
-    # Rows that differ only by float64's own rounding were singular before the cast.
-    distinct = (np.bincount(top[:n], minlength=len(f)) > 1) & (total > 1e-13 * np.abs(f))
-    if (ruined := distinct & (error > _LOST_PIVOT * total)).any():
-        node = np.argmax(ruined)
-        i, j = np.flatnonzero(top[:n] == node)[:2]
-        warn(
-            f"rows {i} and {j} are so close, beside their depth of {f[node]:.3g}, that float32 "
-            f"moves the branches between them by {error[node] / total[node]:.0%}. Products are "
-            "fine, but for solves and densities turn on jax_enable_x64 before building"
-        )
+    """For exact values `f` on the host, which become `dtype`."""
+    if dtype == np.float32:
+        warn_of_lost_branches(parents, n, f - f[parents], f.astype(dtype))

@@ -4,6 +4,12 @@ import sys
 import warnings
 from pathlib import Path
 
+import numpy as np
+
+from ultrajax._host.topology import nearest_kept
+
+# The relative error from which a pivot counts as lost.
+_LOST_PIVOT = 1 / 100
 _PACKAGE = str(Path(__file__).parents[1] / "_")
 
 
@@ -13,3 +19,29 @@ def warn(message: str) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
+
+
+def warn_of_lost_branches(parents: np.ndarray, n: int, lengths: np.ndarray, f: np.ndarray) -> None:
+    """A solve divides by the distances between close leaves, which are differences of `f`.
+
+    `lengths` are what those of the float32 `f` should be. The root's is not read.
+    """
+    lengths, eps, f = np.abs(lengths), np.finfo(f.dtype).eps, f.astype(float)
+    short = (parents >= 0) & (_LOST_PIVOT * lengths < eps * np.abs(f)) & np.isfinite(f)
+    if np.count_nonzero(short[:n]) < 2:
+        return
+    # Short branches join leaves into tight groups, each named by its top node.
+    top = nearest_kept(parents, ~short)[:-1]
+    errors = np.abs(np.abs(f[short] - f[parents[short]]) - lengths[short])
+    total, error = (np.bincount(top[short], values, len(f)) for values in (lengths[short], errors))
+    # Rows that differ only by float64's own rounding were singular before the cast.
+    distinct = (np.bincount(top[:n], minlength=len(f)) > 1) & (total > 1e-13 * np.abs(f))
+    if (ruined := distinct & (error > _LOST_PIVOT * total)).any():
+        node = np.argmax(ruined)
+        i, j = np.flatnonzero(top[:n] == node)[:2]
+        warn(
+            f"rows {i} and {j} are so close, beside their depth of {f[node]:.3g}, that float32 "
+            f"moves the branches between them by {error[node] / total[node]:.0%}. Products are "
+            "fine. For solves and densities turn on jax_enable_x64 before building, or use "
+            "uj.TreeProcess, which keeps the lengths and takes root=None for a vague root"
+        )

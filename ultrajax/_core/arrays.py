@@ -17,6 +17,12 @@ def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
+def is_readable(value: Any) -> bool:
+    """Whether the host can see all of a pytree's values."""
+    leaves = jax.tree.leaves(value)
+    return not is_traced(leaves) and all(getattr(x, "is_fully_addressable", True) for x in leaves)
+
+
 def on_host(value: Any, name: str) -> Any:
     """The pytree `value` with NumPy leaves; an error that names `name` if it is traced."""
     if is_traced(value):
@@ -122,8 +128,10 @@ def entry_indices(index: Any, n: int) -> Any:
             "indices are integers or integer arrays, not slices; for a row use "
             "A[i, jnp.arange(n)], and for a block A.submatrix(rows)"
         )
-    if isinstance(index, np.ndarray) or not is_traced(index):
-        return row_indices(index, n, "index")
+    if isinstance(index, np.ndarray) or is_readable(index):
+        rows = row_indices(index, n, "index")
+        is_split = isinstance(index, Array) and not index.is_fully_replicated
+        return index if is_split else rows
     index = jnp.asarray(index)
     if not jnp.issubdtype(index.dtype, jnp.integer):
         raise TypeError(f"index must be integers, got dtype {index.dtype}")

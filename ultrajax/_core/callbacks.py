@@ -14,7 +14,7 @@ from ultrajax._core.arrays import promoted
 from ultrajax._core.tree import Tree
 from ultrajax._device.guards import nan_unless
 from ultrajax._host.layout import build_layout, layout_shapes
-from ultrajax._plumbing.sharding import varying_alike
+from ultrajax._plumbing.sharding import on_mesh, varying_alike
 
 # From NumPy arguments and static options to the parents of a binary tree, and for each
 # node the position of its value. It raises `ValueError` for bad values.
@@ -33,7 +33,12 @@ def build_traced(
     Returns the tree, `f` as taken from `values`, and the positions. If the builder
     refuses its arguments, `f` and its derivatives are NaN.
     """
+    return on_mesh(partial(_build, builder, n, options), arguments, values)
 
+
+def _build(
+    builder: Builder, n: int, options: tuple[Any, ...], arguments: Any, values: Array
+) -> tuple[Tree, Array, Array]:
     arguments = lax.stop_gradient(arguments)
     given = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype), arguments)
 
@@ -60,7 +65,8 @@ def build_traced(
 def joined(*parts: Any) -> Array:
     """Scalars and vectors, end to end in one floating dtype: the `values` of `build_traced`."""
     dtype = promoted(*parts)
-    return jnp.concatenate([jnp.asarray(part, dtype).ravel() for part in parts])
+    vectors = [jnp.asarray(part, dtype).ravel() for part in parts]
+    return on_mesh(jnp.concatenate, vectors)
 
 
 def _packed(array: Array) -> list[Array]:

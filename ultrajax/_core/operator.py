@@ -12,6 +12,7 @@ from jax import Array
 from jax.tree_util import GetAttrKey
 
 from ultrajax._core import arrays, definiteness, subsets
+from ultrajax._core.advice import warn_of_lost_branches
 from ultrajax._core.factor import Factor, factorise
 from ultrajax._core.pickles import PICKLE_FORMAT, Immutable, restored, stored
 from ultrajax._core.tree import Tree, _restore_tree, single
@@ -163,10 +164,10 @@ class Ultrametric(Immutable):
         raise TypeError("an Ultrametric does not turn into an array silently; call A.to_dense()")
 
     def __add__(self, other: Any) -> "Ultrametric":
-        return self._entrywise(jnp.add, other)
+        return self._shifted(jnp.add, other)
 
     def __sub__(self, other: Any) -> "Ultrametric":
-        return self._entrywise(jnp.subtract, other)
+        return self._shifted(jnp.subtract, other)
 
     def __rsub__(self, other: Any) -> "Ultrametric":
         return self._entrywise(lambda f, c: c - f, other)
@@ -181,6 +182,20 @@ class Ultrametric(Immutable):
 
     def __neg__(self) -> "Ultrametric":
         return self.with_f(-self._f)
+
+    def _shifted(self, combine: Callable[[Array, Array], Array], other: Any) -> "Ultrametric":
+        """A large constant, such as a vague root's variance, rounds the short branches away."""
+        result = self._entrywise(combine, other)
+        values, is_scalar = (
+            (self._tree.parents, self._f, result.f),
+            not isinstance(other, Ultrametric),
+        )
+        if is_scalar and result.dtype == np.float32 and arrays.is_readable(values):
+            parents, before, after = jax.device_get(values)
+            with np.errstate(invalid="ignore"):
+                lengths = before.astype(float) - before[parents].astype(float)
+            warn_of_lost_branches(parents, self.shape[0], lengths, after)
+        return result
 
     def _entrywise(self, combine: Callable[[Array, Array], Array], other: Any) -> "Ultrametric":
         if isinstance(other, Ultrametric):
@@ -349,7 +364,7 @@ def _same_tree(tree: Tree, other: Tree) -> Array | None:
 
 
 def _called_by_scipy() -> bool:
-    """SciPy has no protocol but `matvec`, which must give everyone else a JAX array."""
+    """Keeps `gmres(A, b)` working on a bare operator. `interop.scipy` needs no such trick."""
     caller = sys._getframe(1).f_back
     return caller is not None and caller.f_globals.get("__name__", "").startswith("scipy.sparse.")
 

@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ultrajax._core import arrays
-from ultrajax._core.callbacks import build_traced
+from ultrajax._core.callbacks import build_traced, joined
 from ultrajax._core.tree import Tree
 from ultrajax._host import gaps
 from ultrajax._host.layout import fork_nodes
@@ -28,8 +27,8 @@ def submatrix(tree: Tree, f: Array, rows: Any) -> tuple[Tree, Any]:
 
 def pad(tree: Tree, f: Array, n: int) -> tuple[Tree, Any]:
     n = arrays.count(n, "n", tree.n_leaves)
-    xp: Any = jnp if arrays.is_traced((tree, f)) else np
-    values = xp.concatenate([xp.asarray(f), np.array([0, 1], f.dtype)])
+    padding = np.array([0, 1], f.dtype)
+    values = joined(f, padding) if arrays.is_traced((tree, f)) else np.append(f, padding)
     if arrays.is_traced(tree):
         return build_traced(_padded, n, (n,), (tree,), values)[:2]
     parents, origins = _padded(arrays.on_host(tree, "pad"), n)

@@ -112,12 +112,12 @@ def contrasts(levels: Levels, by: Multipliers, y: Array) -> Array:
 
 
 def solution_sums(levels: Levels, by: Multipliers, pivots: Array, contrasts: Array) -> Array:
-    """`(2n, ...)`: α = 1ᵀA⁻¹y over a point's leaves, from α = share α(parent) + contrast / pivot."""
+    """`(2n, ...)`: α = 1ᵀA⁻¹y over a point's leaves: share α(parent) + contrast / pivot."""
     return sweeps.path_sums(levels, ratio(contrasts, align(pivots, contrasts)), by)
 
 
 def inverse_sums(levels: Levels, by: Multipliers, pivots: Array) -> Array:
-    """`(2n,)`: κ = 1ᵀA⁻¹1 over a point's leaves, from κ = share² κ(parent) + 1 / pivot."""
+    """`(2n,)`: κ = 1ᵀA⁻¹1 over a point's leaves: share² κ(parent) + 1 / pivot."""
     return sweeps.path_sums(levels, ratio(jnp.ones_like(pivots), pivots), by.squared())
 
 

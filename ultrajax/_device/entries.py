@@ -10,20 +10,27 @@ from ultrajax._device.guards import nan_unless
 from ultrajax._host.gaps import Ordering
 from ultrajax._host.levels import NONE, Levels
 from ultrajax._plumbing.indexing import gather, opaque
-from ultrajax._plumbing.sharding import varying_alike
+from ultrajax._plumbing.sharding import broadcast_spec, on_mesh
 
 
 @jax.jit
 def entries(levels: Levels, ordering: Ordering, f: Array, i: Array, j: Array) -> Array:
     """A[i, j] for broadcastable integer arrays. NaN where out of range."""
-    node = common_ancestor(levels, ordering, len(f), i, j)
-    return gather(f, node) * nan_unless(node < len(f), f.dtype)
+
+    def values(levels: Levels, ordering: Ordering, f: Array, i: Array, j: Array) -> Array:
+        node = _meeting(len(f), levels, ordering, i, j)
+        return gather(f, node) * nan_unless(node < len(f), f.dtype)
+
+    return on_mesh(values, levels, ordering, f, i, j, out=broadcast_spec(i, j))
 
 
 @partial(jax.jit, static_argnums=2)
 def common_ancestor(levels: Levels, ordering: Ordering, n_nodes: int, i: Array, j: Array) -> Array:
     """The node at which rows i and j meet, in O(log n) each. `n_nodes` where out of range."""
-    levels, ordering, i, j = varying_alike((levels, ordering, i, j))
+    return on_mesh(partial(_meeting, n_nodes), levels, ordering, i, j, out=broadcast_spec(i, j))
+
+
+def _meeting(n_nodes: int, levels: Levels, ordering: Ordering, i: Array, j: Array) -> Array:
     n = len(ordering.rank)
     (i, i_valid), (j, j_valid) = (_as_row(index, n) for index in jnp.broadcast_arrays(i, j))
     first, second = gather(ordering.rank, i), gather(ordering.rank, j)

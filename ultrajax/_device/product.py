@@ -95,7 +95,7 @@ def _at_leaves(levels: Levels, diagonal: Array, f: Array, p: Array, x: Array) ->
 
 def _jvp(levels: Levels, arrays: list[Array], tangents: list[Any]) -> Any:
     """A change in f enters as in `_by_siblings`, so that no gradient takes a difference."""
-    (diagonal, f, *t, x), (d_diagonal, df, *dt, dx) = arrays, tangents
+    (diagonal, f, *_, x), (d_diagonal, df, *dt, dx) = arrays, tangents
     y, s = _algorithm_2(levels, *arrays)
     sources = [term for term in dt if term is not None]
     on_leaves = [] if d_diagonal is None else [d_diagonal * x]

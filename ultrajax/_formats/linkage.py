@@ -46,7 +46,7 @@ def require_zero_diagonal(diagonal: np.ndarray) -> None:
     if diagonal.any():
         row = np.argmax(diagonal != 0)
         raise ValueError(
-            f"distances have a zero diagonal, but A[{row}, {row}] is {diagonal[row]}. If A is a "
-            "covariance whose tips are at one depth d, its distances are 2 * (d - A); "
-            "A.add_diagonal(-A.diagonal()) clears a diagonal"
+            f"distances have a zero diagonal, but A[{row}, {row}] is {diagonal[row]}. To clear "
+            "it, use A.add_diagonal(-A.diagonal()). A dated tree's distances are 2 * H.heights() "
+            "of its Hierarchy; 2 * (depth - V) leaves rounding on the diagonal"
         )

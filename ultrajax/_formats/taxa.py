@@ -1,5 +1,6 @@
 """What the tips of a NEXUS tree stand for."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -38,6 +39,7 @@ def resolve(tips: list[str], translation: dict[str, str], taxa: Taxa) -> list[st
     """Each tip by itself: its TRANSLATE key, then its name, then its number."""
     defined = Taxa(list(translation.values()))
     labels, unresolved, counted = [], [], False
+    translation = _in_any_case(translation, tips, {*taxa.names, *defined.names})
     for tip in tips:
         key = translation.get(tip)
         label = taxa.named(tip) if key is None else taxa.named(key) or key
@@ -56,3 +58,11 @@ def resolve(tips: list[str], translation: dict[str, str], taxa: Taxa) -> list[st
     elif counted and taxa.doubt:
         warn(f"tips are named by their taxon's number, but {taxa.doubt}; check the labels")
     return labels
+
+
+def _in_any_case(translation: dict[str, str], tips: list[str], names: set[str]) -> dict[str, str]:
+    """Add the tips that are a key in another case, unless two keys or a taxon's name match."""
+    counts = Counter(map(str.casefold, translation))
+    folded = {key.casefold(): name for key, name in translation.items()}
+    others = (tip for tip in tips if tip not in names and counts[tip.casefold()] == 1)
+    return {tip: folded[tip.casefold()] for tip in others} | translation

@@ -23,6 +23,16 @@ def unsplit_along(x: Array, axis: int) -> PartitionSpec:
     return PartitionSpec(*(None if k == axis else part for k, part in enumerate(spec)))
 
 
+def broadcast_spec(*arrays: Array) -> PartitionSpec:
+    """How the arrays are split once broadcast together. The first to split an axis wins."""
+    parts: list[Any] = [None] * max(array.ndim for array in arrays)
+    for array in arrays:
+        for axis, part in enumerate(jax.typeof(array).sharding.spec, len(parts) - array.ndim):
+            if parts[axis] is None and part not in parts:
+                parts[axis] = part
+    return PartitionSpec(*parts)
+
+
 def on_mesh(function: Callable[..., Result], *args: Any, out: Any = REPLICATED) -> Result:
     """Call `function(*args)`. On an explicit mesh, `out` gives the specs of its results."""
     types = [jax.typeof(leaf) for leaf in jax.tree.leaves(args)]

@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ultrajax._core import arrays
@@ -66,16 +65,18 @@ def condition(A: Ultrametric, y: Any, *, where: Any = None, noise: Any = 0) -> P
     """
     y, n = arrays.real_operand(y, "y", checked(A).dtype), A.shape[0]
     arrays.require_length(y, -1, n, "y")
-    mask = np.ones(n, bool) if where is None else arrays.row_mask(where, y.shape)
+    mask = None if where is None else arrays.row_mask(where, y.shape)
     noise = arrays.real_operand(noise, "noise", A.dtype)
     if noise.shape not in ((), (n,)):
         raise ValueError(f"noise must be a scalar or have shape ({n},), got {noise.shape}")
+    noise = noise if isinstance(noise, Array) else arrays.to_device(noise)
     mean, variance, mask, noise = _moments(A, y, mask, noise)
     return Posterior(mean, variance, A, mask, noise)
 
 
 @jax.jit
-def _moments(A: Ultrametric, y: Array, where: Array, noise: Array) -> tuple[Array, ...]:
+def _moments(A: Ultrametric, y: Array, where: Array | None, noise: Array) -> tuple[Array, ...]:
+    where = jnp.ones(A.shape[0], bool) if where is None else where
     dtype = arrays.promoted(A.f, y)
     columns = jnp.moveaxis(y, -1, 0).astype(arrays.working_dtype(dtype))
     noise = noise.astype(columns.dtype)

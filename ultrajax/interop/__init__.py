@@ -1,1 +1,1 @@
-"""Adapters for Lineax and NumPyro. Each needs its extra, and is imported only on request."""
+"""Adapters for SciPy, Lineax and NumPyro, imported on request. The last two need their extras."""

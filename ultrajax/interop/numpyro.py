@@ -7,19 +7,22 @@
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ultrajax._core.arrays import real_array, row_mask, working_dtype
+from ultrajax._core.arrays import is_traced, real_array, row_mask, working_dtype
 from ultrajax._core.extras import needs_extra
 from ultrajax._core.operator import Ultrametric, checked
+from ultrajax._device.guards import anywhere, nan_unless
 from ultrajax._solvers.gaussian import normal_logpdf
 
 with needs_extra("numpyro", "numpyro"):
-    from numpyro.distributions import Distribution, constraints
+    from numpyro.distributions import Distribution, constraints, kl_divergence
     from numpyro.distributions.transforms import Transform
     from numpyro.distributions.util import validate_sample
 
@@ -134,6 +137,22 @@ class TreeNormal(_Located, Distribution):
     def variance(self) -> Array:
         return self._each(lambda A, x: jnp.broadcast_to(A.diagonal(), x.shape), self.mean)
 
+    @property
+    def covariance_matrix(self) -> Array:
+        """`batch_shape + (n, n)`, of all the rows. It has the size limit of `to_dense`."""
+
+        def dense(A: Ultrametric, rows: Array) -> Array:
+            return jnp.broadcast_to(A.to_dense(), (*rows.shape, rows.shape[-1]))
+
+        return self._each(dense, self.mean)
+
+    @staticmethod
+    def infer_shapes(
+        loc: tuple[int, ...], A: tuple[int, ...], where: tuple[int, ...] | None = None
+    ) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The batch and event shapes. `A` is `(n, n)`, after the axes of a stack."""
+        return jnp.broadcast_shapes(loc[:-1], A[:-2], (where or ())[:-1]), A[-1:]
+
     def _log_density(self, y: Array) -> Array:
         masks = () if self.where is None else (self.where,)
         return self._each(lambda A, y, where=None: normal_logpdf(y, A, where=where), y, *masks)
@@ -143,6 +162,70 @@ class TreeNormal(_Located, Distribution):
             where, value = jnp.broadcast_arrays(self.where, value)
             value = jnp.where(where, value, 0)
         return super()._validate_sample(value)
+
+
+@kl_divergence.register(TreeNormal, TreeNormal)
+def _kl_divergence(p: TreeNormal, q: TreeNormal) -> Array:
+    """In O(n), for one tree and one `where`. Otherwise NumPyro's ELBOs fall back to sampling."""
+    if p.event_shape != q.event_shape:
+        raise ValueError(f"the event shapes differ: {p.event_shape} and {q.event_shape}")
+    trees = p.A.tree.parents, q.A.tree.parents
+    masks = p.where, q.where
+    if _differ(*trees) or _differ(*masks):
+        raise NotImplementedError("the KL divergence needs one tree, and one `where`")
+
+    batch = jnp.broadcast_shapes(p.batch_shape, q.batch_shape)
+    trace = partial(_trace_of_ratio, trees[0] is trees[1] or not is_traced(trees))
+    arguments = p.A, q.A, p.where
+    stacks = p.A.f.shape[:-1], q.A.f.shape[:-1], () if p.where is None else p.where.shape[:-1]
+    stack = jnp.broadcast_shapes(*stacks)
+    for _ in stack:
+        trace = jax.vmap(trace)
+    stacked = [
+        jax.tree.map(lambda x, own=own: jnp.broadcast_to(x, stack + x.shape[len(own) :]), argument)
+        for argument, own in zip(arguments, stacks)
+    ]
+    terms = trace(*stacked) / 2, -p.entropy(), -q._log_density(q._centred(p.mean))
+    total = jnp.stack([jnp.broadcast_to(term, batch) for term in terms]).sum(axis=0)
+    if p.where is None:
+        return total
+    # Densities of different rows have no divergence.
+    return total * nan_unless(jnp.all(jnp.equal(*jnp.broadcast_arrays(*masks))), total.dtype)
+
+
+def _differ(one: Array | None, other: Array | None) -> bool:
+    """Whether two arrays are known to differ."""
+    if one is None or other is None:
+        return one is not other
+    if one.shape[-1] != other.shape[-1]:
+        return True
+    return not is_traced((one, other)) and np.not_equal(np.asarray(one), np.asarray(other)).any()
+
+
+def _trace_of_ratio(
+    known_alike: bool, A: Ultrametric, B: Ultrametric, where: Array | None
+) -> Array:
+    """tr(B⁻¹A) over the observed rows, which is the slope of log det B towards A."""
+    zeros = jnp.zeros(A.shape[0], B.dtype)
+
+    def slope_towards(f: Array) -> Array:
+        density = partial(normal_logpdf, zeros, where=where)
+        return -2 * jax.jvp(lambda f: density(B.with_f(f)), (B.f,), (f.astype(B.dtype),))[1]
+
+    @jax.checkpoint
+    def one_entry(row: Array) -> Array:
+        unit = zeros.at[row].set(1)
+        solved = -jax.grad(lambda y: normal_logpdf(y, B, where=where))(unit)
+        return (A @ solved)[row].astype(B.dtype)
+
+    if known_alike:
+        return slope_towards(A.f)
+    # Traced trees that turn out to differ take O(n²), since it is too late to fall back.
+    return jax.lax.cond(
+        anywhere(jnp.any(A.tree.parents != B.tree.parents)),
+        lambda: jnp.sum(jax.lax.map(one_entry, jnp.arange(len(zeros)))),
+        lambda: slope_towards(A.f),
+    )
 
 
 class TreeAffine(_Located, Transform):

@@ -1,0 +1,43 @@
+"""An `Ultrametric`, and its inverse, as SciPy's `LinearOperator`.
+
+>>> from scipy.sparse.linalg import gmres
+>>> from ultrajax.interop.scipy import as_operator, inverse
+>>> A = uj.from_dense([[3, 1], [1, 3]])
+>>> print(gmres(as_operator(A), [4, 4], M=inverse(A))[0].round(3))
+[1. 1.]
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from ultrajax._core.arrays import working_dtype
+from ultrajax._core.operator import Ultrametric, checked
+
+__all__ = ["as_operator", "inverse"]
+
+
+def as_operator(A: Ultrametric) -> LinearOperator:
+    """`A` for SciPy's solvers. Its results are writable NumPy arrays, as they expect."""
+    return _symmetric(checked(A), A.matvec)
+
+
+def inverse(A: Ultrametric, assume_a: str = "gen") -> LinearOperator:
+    """A⁻¹, factorised once: a preconditioner, or `eigsh`'s `OPinv`.
+
+    `assume_a` is as in `Ultrametric.solve`, and so is the NaN for a singular matrix.
+    """
+    return _symmetric(checked(A), A.factor(assume_a=assume_a).solve)
+
+
+def _symmetric(A: Ultrametric, linear: Callable[[Any], Any]) -> LinearOperator:
+    dtype = working_dtype(A.dtype)
+
+    def apply(x: Any) -> np.ndarray:
+        x = np.asarray(x)
+        x = x.astype(np.result_type(x, dtype), copy=False)
+        return np.array(linear(x), x.dtype)
+
+    return LinearOperator(A.shape, apply, rmatvec=apply, matmat=apply, rmatmat=apply, dtype=dtype)
