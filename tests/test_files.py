@@ -11,7 +11,7 @@ import reference as ref
 from reference import assert_close
 
 import ultrajax as uj
-from ultrajax._formats import decoding
+from ultrajax._formats.text import decoding
 
 TEXT = "#NEXUS\nbegin trees;\ntree t = [c] ((Müller’s:1,\n'à b':2):3,c:4);\nend;\n"
 SEVERAL = "((a:1,b:2):3,c:4);\n(c:1,(b:1,a:2):1);\n(a:5,(c:1,b:1):2);\n"

@@ -3,13 +3,15 @@
 import bz2
 import gzip
 import io
+import itertools
 import lzma
 
 import pytest
 import reference as ref
 
 import ultrajax as uj
-from ultrajax._formats import decoding, splitting
+from ultrajax._formats.statements import splitter
+from ultrajax._formats.text import decoding
 
 NAMED, NUMBERED = "((a:1,b:2):3,c:4);", "((1:1,2:2):3,3:4);"
 MATRIX = [[4, 3, 0], [3, 5, 0], [0, 0, 4]]
@@ -36,7 +38,7 @@ def any_chunks(request, monkeypatch):
     if request.param:
         monkeypatch.setattr(decoding, "CHUNK", 3)
         monkeypatch.setattr(decoding, "_HEAD", 3)
-        monkeypatch.setattr(splitting, "_PART", 64)
+        monkeypatch.setattr(splitter, "_PART", 64)
 
 
 @pytest.mark.parametrize(
@@ -160,10 +162,20 @@ def test_a_skipped_alignment_is_not_counted():
     assert uj.from_newick(text, max_chars=1000)[1] == ["a", "b", "c"]
 
 
-@pytest.mark.parametrize("comment", [b"[;]", b"[x];", b"a[it's;[]]", b"[;"])
-def test_oversized_comments_are_refused_unscanned(comment, monkeypatch):
-    monkeypatch.delattr(splitting.Splitter, "_scan")
-    source = io.BytesIO(gzip.compress(comment * 2**18) * 100)
+@pytest.mark.parametrize("opening", [b"", b"("])
+@pytest.mark.parametrize(
+    "comment",
+    [b"[;]", b"[x];", b"a[it's;[]]", b"[;", b"'a'[;]", b"'a;',", b'"[" [;\'] ', b"a'a'a'a[;]"],
+)
+def test_oversized_text_is_refused_in_a_few_steps_a_chunk(opening, comment, monkeypatch):
+    scan, steps = splitter.Splitter._scan, itertools.count()
+
+    def counted(*arguments):
+        assert next(steps) < 40 * 2**22 // decoding.CHUNK
+        return scan(*arguments)
+
+    monkeypatch.setattr(splitter.Splitter, "_scan", counted)
+    source = io.BytesIO(gzip.compress(opening) + gzip.compress(comment * 2**18) * 100)
     with pytest.raises(ValueError, match="too large"):
         uj.read_tree(source, max_chars=2**22)
 

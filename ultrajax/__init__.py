@@ -11,9 +11,10 @@ from ultrajax._core.factor import Factor
 from ultrajax._core.operator import Ultrametric
 from ultrajax._core.pickles import keep_former_modules
 from ultrajax._core.tree import Tree
-from ultrajax._formats.linkage import to_linkage
-from ultrajax._formats.reading import from_newick, read_tree, read_trees
-from ultrajax._formats.writing import to_newick
+from ultrajax._formats.writers.linkage import to_linkage
+from ultrajax._formats.writers.newick import to_newick
+from ultrajax._hierarchies.hierarchy import Hierarchy
+from ultrajax._hierarchies.readers import from_newick, read_tree, read_trees
 from ultrajax._inspection.classes import classify, is_ultrametric
 from ultrajax._inspection.plot import plot
 from ultrajax._plumbing.forms import level_form
@@ -27,6 +28,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Factor",
+    "Hierarchy",
     "JacobiResult",
     "NotUltrametricError",
     "Posterior",

@@ -9,6 +9,7 @@ import numpy as np
 from ultrajax._builders.rounding import warn_of_lossy_cast
 from ultrajax._core.advice import warn
 from ultrajax._core.arrays import finite_reals, is_traced, on_host, real_array
+from ultrajax._core.labels import is_missing
 from ultrajax._core.operator import Ultrametric
 from ultrajax._core.tree import Tree
 
@@ -21,6 +22,8 @@ def from_groups(groups: Any, variances: Any) -> Ultrametric:
             MultiIndex. `(n,)` is one level. The same label under two outer groups means
             two groups.
         variances: `(L + 1,)`, one per level and lastly the rows' own. It may be traced.
+
+    The inner nodes have no names. To find a group's node, use `Hierarchy.from_paths`.
 
     >>> print(uj.from_groups([["a", 1], ["a", 2], ["b", 1]], [4, 2, 1]).to_dense())
     [[7. 4. 0.]
@@ -91,7 +94,7 @@ def _codes(column: np.ndarray, level: int) -> np.ndarray:
     else:
         seen: dict[Any, int] = {}
         codes = np.array([seen.setdefault(label, len(seen)) for label in column.tolist()])
-        missing = np.array([_is_missing(label) for label in seen])
+        missing = np.array([is_missing(label) for label in seen])
     if missing.any():
         row = np.argmax(missing[codes])
         raise ValueError(
@@ -99,12 +102,3 @@ def _codes(column: np.ndarray, level: int) -> np.ndarray:
             "it a group of its own"
         )
     return codes
-
-
-def _is_missing(label: Any) -> bool:
-    if isinstance(label, str | bytes):
-        return not label.strip()
-    try:
-        return label is None or bool(label != label)
-    except TypeError:  # pandas.NA has no truth value.
-        return True

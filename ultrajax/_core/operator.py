@@ -291,8 +291,12 @@ class Ultrametric(Immutable):
         └─ leaf 1: f = 4
         """
         parents, f = arrays.on_host((checked(self).tree.parents, self._f), "format_tree")
-        walk = walk_tree(parents, self.shape[0])
-        return text.format_tree(walk, f, arrays.count(max_lines, "max_lines", 1))
+        walk = walk_tree(parents, n := self.shape[0])
+
+        def describe(node: int) -> str:
+            return f"{'leaf' if node < n else 'node'} {node}: f = {float(f[node]):.6g}"
+
+        return text.format_tree(walk, describe, arrays.count(max_lines, "max_lines", 1))
 
     def __repr__(self) -> str:
         if not (hasattr(self._f, "shape") and hasattr(self._tree.parents, "shape")):

@@ -40,6 +40,14 @@ def keep_former_modules() -> None:
         sys.modules[f"ultrajax.{former}"] = importlib.import_module(f"ultrajax.{present}")
 
 
+def require_format(version: int) -> None:
+    if version != PICKLE_FORMAT:
+        raise ValueError(
+            f"this pickle has format {version}, and this ultrajax reads format {PICKLE_FORMAT}; "
+            "upgrade ultrajax"
+        )
+
+
 def stored(leaf: Any) -> Any:
     """An array as NumPy. Filters and masks leave other things in its place, which stay."""
     return on_host(leaf, "pickle") if isinstance(leaf, jax.Array) else leaf

@@ -19,7 +19,7 @@ from ultrajax._core.arrays import (
     require_length,
     to_device,
 )
-from ultrajax._core.pickles import PICKLE_FORMAT, Immutable, stored
+from ultrajax._core.pickles import PICKLE_FORMAT, Immutable, require_format, stored
 from ultrajax._device import entries, nodes
 from ultrajax._host.gaps import Ordering
 from ultrajax._host.layout import Layout, Nodes, build_layout, layout_shapes
@@ -150,11 +150,7 @@ def single(tree: Tree) -> Tree:
 
 def _restore_tree(version: int, parents: Any) -> Tree:
     """Pickles refer to this function by name."""
-    if version != PICKLE_FORMAT:
-        raise ValueError(
-            f"this pickle has format {version}, and this ultrajax reads format {PICKLE_FORMAT}; "
-            "upgrade ultrajax"
-        )
+    require_format(version)
     return from_stored(parents)
 
 

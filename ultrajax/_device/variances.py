@@ -40,8 +40,10 @@ def _walk(levels: Levels, w: Array) -> Sequence[Array]:
 
 def _pooled(r_a: Array, r_b: Array) -> Array:
     """The variance of the best mean of two estimates. One that is unseen or exact settles it."""
-    a_decides, b_decides = (r_b == UNSEEN) | (r_a == 0), r_a == UNSEEN
-    return jnp.where(a_decides, r_a, jnp.where(b_decides, r_b, r_a * (r_b / (r_a + r_b))))
+    a_is_less = jnp.abs(r_a) < jnp.abs(r_b)
+    less, more = jnp.where(a_is_less, r_a, r_b), jnp.where(a_is_less, r_b, r_a)
+    # This ratio is near 1, so that nothing overflows or underflows.
+    return jnp.where((more == UNSEEN) | (more == 0), less, less * (more / (r_a + r_b)))
 
 
 def _contracted(schedule: Schedule, levels: Levels, w: Array) -> Sequence[Array]:

@@ -2,6 +2,8 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 # Keeps every index, padding included, inside int32.
 MAX_NODES = 2**29
@@ -64,10 +66,28 @@ def child_counts(parents: np.ndarray) -> np.ndarray:
     return np.bincount(parents[parents >= 0], minlength=len(parents))
 
 
+def renumbered(parents: np.ndarray, origins: np.ndarray) -> np.ndarray:
+    """The parents once node `origins[k]` has become node k, for a permutation `origins`."""
+    number = np.full(len(parents) + 1, -1, np.int32)
+    number[origins] = np.arange(len(parents))
+    return number[parents[origins]]
+
+
+def find_cycle(parents: np.ndarray) -> list[int]:
+    """The nodes of some cycle, each followed by its parent. Empty if all lead to a root."""
+    nodes = np.flatnonzero(parents >= 0)
+    links = csr_array((np.ones(len(nodes), np.int8), (nodes, parents[nodes])), parents.shape * 2)
+    component = connected_components(links, connection="strong")[1]
+    cycle = nodes[component[nodes] == component[parents[nodes]]][:1].tolist()
+    while cycle and (parent := int(parents[cycle[-1]])) != cycle[0]:
+        cycle.append(parent)
+    return cycle
+
+
 def drop_nodes(parents: np.ndarray, keep: np.ndarray) -> np.ndarray:
     """The parents among the kept nodes, renumbered in order. The result must have one root."""
-    renumbered = np.append(np.cumsum(keep) - 1, -1)
-    return renumbered[nearest_kept(parents, keep)[parents[keep]]]
+    number = np.append(np.cumsum(keep) - 1, -1)
+    return number[nearest_kept(parents, keep)[parents[keep]]]
 
 
 def nearest_kept(parents: np.ndarray, keep: np.ndarray) -> np.ndarray:

@@ -52,9 +52,7 @@ def primitive(name: str, run: Rule, n_results: int = 1) -> Primitive:
         if in_level_form():
             return for_accelerator(context, *arrays, **static)
         schedule = Cpu(whole=_on_one_device(context.module_context.axis_context))
-        # Walks accumulate in float64, whatever the caller's precision.
-        with jax.enable_x64(True):
-            return mlir.lower_fun(partial(run, schedule))(context, *arrays, **static)
+        return mlir.lower_fun(partial(run, schedule))(context, *arrays, **static)
 
     mlir.register_lowering(new, for_accelerator)
     mlir.register_lowering(new, for_cpu, platform="cpu")

@@ -100,8 +100,9 @@ class Cpu:
                 array = array.reshape(*array.shape[:-1], -1, min(lanes, array.shape[-1]))
             return array.astype(np.float64)
 
-        results = walk(indices, *map(prepared, arrays))
-        return [result.astype(like.dtype).reshape(like.shape) for result in results]
+        with jax.enable_x64(True):
+            results = walk(indices, *map(prepared, arrays))
+            return [result.astype(like.dtype).reshape(like.shape) for result in results]
 
     def scan(
         self,

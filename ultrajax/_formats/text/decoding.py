@@ -11,7 +11,7 @@ from contextlib import closing
 from typing import IO, Any
 
 from ultrajax._core.advice import warn
-from ultrajax._formats.sniffing import refuse_archives, refuse_other_texts
+from ultrajax._formats.text.other_formats import refuse_archives, refuse_other_texts
 
 CHUNK = 1 << 16
 

@@ -2,7 +2,7 @@
 
 import re
 
-from ultrajax._formats.statements import NAME, Statement, word
+from ultrajax._formats.statements.statement import NAME, Statement, word
 
 _GROUP = re.compile(r"[({][^)}]*[)}]?")
 _CLOSER = re.compile(r"[)}]")

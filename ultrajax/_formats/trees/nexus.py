@@ -4,9 +4,9 @@ import re
 from typing import NamedTuple
 
 from ultrajax._core.advice import warn
-from ultrajax._formats.alignments import MatrixNames
-from ultrajax._formats.statements import NAME, Statement, names, unbroken, word
-from ultrajax._formats.taxa import Taxa, spelling
+from ultrajax._formats.statements.statement import NAME, Statement, names, unbroken, word
+from ultrajax._formats.trees.matrix_names import MatrixNames
+from ultrajax._formats.trees.taxa import Taxa, spelling
 
 # A command may follow stray text, which has no semicolon of its own.
 BEGIN = re.compile(r"(?i)(?<!\S)begin\s+(\w+)\s*\Z")

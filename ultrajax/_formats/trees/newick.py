@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ultrajax._formats.statements import Statement, unbroken, word
+from ultrajax._formats.statements.statement import Statement, unbroken, word
 
 # A label, a length, and the punctuation after them.
 _FIELD = re.compile(r"([^(),:]*)(?::([^(),]*))?([(),]|\Z)")

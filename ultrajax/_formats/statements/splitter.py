@@ -1,21 +1,21 @@
 """Split text at its semicolons, and mask its comments and quotations."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
-import numpy as np
-
-from ultrajax._formats.statements import COMMENT, QUOTED, Statement, advance
+from ultrajax._formats.statements import patterns
+from ultrajax._formats.statements.statement import COMMENT, QUOTED, Statement, advance
 
 _SPECIAL = re.compile(r"""[;\['"]""")
-_BRACKET = re.compile(r"[\[\]]")
-_NOTHING = re.compile(r"[\s;\ufeff\x1a]*")
 # From here on a statement holds labels, whose quotes may span lines.
 _LABELS = re.compile(r"\(|\b(?:translate|taxlabels)\s", re.IGNORECASE)
 _OPENS_QUOTE = re.compile(rf"(?i)(?:^|[\s(),:={QUOTED}]|\s\*)\Z")
 _SYMBOL = re.compile(r"(?i)\b(?:gap|missing|matchchar)=\Z")
 
 _PART = 1 << 16
+# How much of the text before a quote decides whether it opens a quotation.
+_TAIL = 12
 
 
 class Splitter:
@@ -29,7 +29,8 @@ class Splitter:
         self._chunks, self._max_chars, self._spent = chunks, max_chars, 0
         self._line = self._column = 1
         self._pieces: list[str] = []
-        self._masks: list[str] = []
+        # Each is made only once the statement is known to be within the budget.
+        self._masks: list[Callable[[], str]] = []
         self._length = self._opened_at = self._depth = 0
         self._quote, self._tail, self._in_labels = "", "", False
 
@@ -56,22 +57,12 @@ class Splitter:
     def _read_ahead(self) -> Iterator[str]:
         """Hold text back until a statement may end, so that too much is refused unscanned."""
         held, size = [], 0
-        looked, depth, begun = 0, 0, False
         for chunk in self._chunks:
             held.append(chunk)
             size += len(chunk)
-            release = self.skipping and not self._depth
-            while not release and ";" in chunk and looked < len(held):
-                if not looked:
-                    depth, begun = self._depth, bool(self._tail.strip())
-                visible, depth = _outside_comments(held[looked], depth)
-                looked, begun = looked + 1, begun or bool(visible.translate(None, b"; \t\r\n"))
-                # Only the scan can tell what a quote hides.
-                quoted = self._quote or b"'" in visible or b'"' in visible
-                release = bool(quoted) or (begun and b";" in visible)
-            if release:
+            if ";" in chunk or (self.skipping and not self._depth):
                 yield from held
-                held, size, looked = [], 0, 0
+                held, size = [], 0
             else:
                 self._require_within_budget(size)
         yield from held
@@ -86,7 +77,7 @@ class Splitter:
             )
 
     def _skip_nothing(self, chunk: str, at: int) -> int:
-        skipped = match[0] if (match := _NOTHING.match(chunk, at)) else ""
+        skipped = match[0] if (match := patterns.empty_statements().match(chunk, at)) else ""
         self._line, self._column = advance(self._line, self._column, skipped.lstrip("\ufeff"))
         self._spent += 0 if self.skipping else len(skipped)
         return at + len(skipped)
@@ -98,16 +89,17 @@ class Splitter:
             # Elsewhere a lone quote is stray text, which must not swallow what follows.
             if not self._in_labels and (end := chunk.find("\n", at, stop or None)) >= 0:
                 self._quote = ""
-                return self._keep(chunk, at, end, QUOTED), False
+                return self._keep_run(chunk, self._keep(chunk, at, end, QUOTED)), False
             self._quote = "" if stop else self._quote
-            return self._keep(chunk, at, stop or len(chunk), QUOTED), False
+            return self._keep_run(chunk, self._keep(chunk, at, stop or len(chunk), QUOTED)), False
         if self._depth:
-            if (bracket := _BRACKET.search(chunk, at)) is None:
-                return self._keep(chunk, at, len(chunk), COMMENT), False
-            self._depth += 1 if bracket[0] == "[" else -1
-            return self._keep(chunk, at, bracket.end(), COMMENT), False
+            stop, self._depth = patterns.end_of_comment(chunk, at, self._depth)
+            return self._keep_run(chunk, self._keep(chunk, at, stop, COMMENT)), False
 
-        special = _SPECIAL.search(chunk, at)
+        # The quicker pattern looks behind a quote, and so needs plain text there.
+        special = _SPECIAL.search(chunk, at, at + _TAIL) or patterns.SPECIAL.search(
+            chunk, at + _TAIL
+        )
         at = self._keep(chunk, at, special.start() if special else len(chunk))
         if special is None or special[0] == ";":
             return at + 1, special is not None
@@ -122,39 +114,38 @@ class Splitter:
 
     def _keep(self, chunk: str, start: int, stop: int, mask: str = "") -> int:
         if piece := chunk[start:stop]:
-            masked = mask * len(piece) if mask else piece
-            if not (mask or self._in_labels or self.skipping):
-                self._in_labels = _LABELS.search(self._tail + piece) is not None
+            if mask != QUOTED and not (self._in_labels or self.skipping):
+                self._in_labels = _LABELS.search(self._tail + (mask or piece)) is not None
             if mask != COMMENT or not self._tail.endswith(COMMENT):
-                self._tail = (self._tail + (COMMENT if mask == COMMENT else masked[-12:]))[-12:]
-            self._pieces.append(piece)
-            self._masks.append(masked)
-            self._length += len(piece)
-            self._spent += 0 if self.skipping else len(piece)
+                self._tail = (self._tail + (mask or piece[-_TAIL:]))[-_TAIL:]
+            self._hold(piece, partial(str.__mul__, mask, len(piece)) if mask else piece.__str__)
         return stop
+
+    def _keep_run(self, chunk: str, start: int) -> int:
+        """After a comment or a quotation, take all the further ones that end in this chunk."""
+        rules = self._in_labels, self.skipping
+        run = patterns.run_of_items(*rules).match(chunk, start)
+        if run is None or (stop := run.end()) == start:
+            return start
+        self._tail = COMMENT if chunk[stop - 1] == "]" else QUOTED
+        self._hold(run[0], partial(patterns.masked_run, chunk, start, stop, *rules))
+        return stop
+
+    def _hold(self, piece: str, mask: Callable[[], str]) -> None:
+        self._pieces.append(piece)
+        self._masks.append(mask)
+        self._length += len(piece)
+        self._spent += 0 if self.skipping else len(piece)
 
     def _finish(self, complete: bool) -> Statement:
         self._require_within_budget(0)
-        text, masked = "".join(self._pieces), "".join(self._masks)
+        text, masked = "".join(self._pieces), "".join(mask() for mask in self._masks)
         statement = Statement(text, masked, self._line, self._column, complete)
         self._line, self._column = advance(self._line, self._column, text + ";" * complete)
         self._pieces, self._masks, self._length = [], [], 0
         if complete:
             self._tail, self._in_labels = "", False
         return statement
-
-
-def _outside_comments(text: str, depth: int) -> tuple[bytes, int]:
-    """What no comment hides, if no quote hides a bracket, and the depth at the end."""
-    data = text.encode("ascii", "replace")
-    if b"[" not in data and b"]" not in data:
-        return b"" if depth else data, depth
-    codes = np.frombuffer(data, np.uint8)
-    closes = codes == ord("]")
-    depths = ((codes == ord("[")).view(np.int8) - closes.view(np.int8)).cumsum(dtype=np.int32)
-    if depths.min() < -depth:  # A stray ']': leave it to the scan.
-        return data, 0
-    return codes[(depths == -depth) & ~closes].tobytes(), depth + int(depths[-1])
 
 
 def _with_plain_line_ends(chunks: Iterable[str]) -> Iterator[str]:

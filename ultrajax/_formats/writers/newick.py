@@ -10,7 +10,7 @@ from ultrajax._core.advice import warn
 from ultrajax._core.arrays import finite_reals, on_host
 from ultrajax._core.operator import Ultrametric, checked
 from ultrajax._formats.labels import require_unique, row_labels
-from ultrajax._formats.linkage import require_zero_diagonal
+from ultrajax._formats.writers.linkage import require_zero_diagonal
 from ultrajax._host.topology import child_counts, drop_nodes
 from ultrajax._host.walk import walk_tree
 

@@ -3,9 +3,9 @@
 import re
 from collections.abc import Iterator
 
-from ultrajax._formats.nexus import BEGIN, Blocks, TreeText
-from ultrajax._formats.splitting import Splitter
-from ultrajax._formats.statements import Statement
+from ultrajax._formats.statements.splitter import Splitter
+from ultrajax._formats.statements.statement import Statement
+from ultrajax._formats.trees.nexus import BEGIN, Blocks, TreeText
 
 _BLANK = re.compile(r"[\s\x1a]*")
 _NEXUS = re.compile(r"(?im)^[ \t\r]*#nexus")

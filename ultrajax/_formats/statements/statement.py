@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ultrajax._formats.decoding import repaired
+from ultrajax._formats.text.decoding import repaired
 
 # These mask each character of a quotation and of a comment, so that no pattern matches it.
 # To a pattern a comment is then white space, and the text itself holds no carriage return.

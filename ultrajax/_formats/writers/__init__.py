@@ -1,0 +1,1 @@
+"""From an operator to Newick text, or to a SciPy linkage."""

@@ -1,0 +1,156 @@
+"""From a table of edges, parents or lineages to numbered nodes."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from itertools import repeat
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ultrajax._core.arrays import host_numbers
+from ultrajax._core.labels import is_missing
+
+
+class Forest(NamedTuple):
+    """Nodes in any order: their parents (-1 at each root), names and lengths, if given."""
+
+    parents: np.ndarray
+    names: list[Any]
+    lengths: np.ndarray | None
+
+
+def of_edges(children: Any, parents: Any, lengths: Any) -> Forest:
+    """Nodes are numbered as they first appear among the children, and then the parents."""
+    children, parents = as_list(children, "children"), as_list(parents, "parents")
+    if len(children) != len(parents) or not children:
+        raise ValueError(
+            "children and parents must have one entry for each edge, and at least one, got "
+            f"{len(children)} and {len(parents)}"
+        )
+    try:
+        number = {name: node for node, name in enumerate(dict.fromkeys(children))}
+        others = [name for name in dict.fromkeys(parents) if name not in number]
+    except TypeError as error:
+        raise TypeError(f"names must be hashable, such as strings or tuples: {error}") from None
+    if blank := [name for name in number if is_missing(name)]:
+        row = next(row for row, name in enumerate(children) if name is blank[0])
+        raise ValueError(f"row {row} has no child, but {blank[0]!r}; only a parent may be missing")
+    for name in others:
+        if not is_missing(name):
+            number[whole(name)] = len(number)
+
+    names = list(number)
+    child = np.fromiter(map(number.__getitem__, children), np.int64, len(children))
+    parent = np.fromiter(map(number.get, parents, repeat(-1)), np.int64, len(parents))
+    above = np.full(len(names), -1)
+    above[child] = parent
+    if (clash := np.flatnonzero(above[child] != parent)).size:
+        row, other = clash[0], above[child[clash[0]]]
+        raise ValueError(
+            f"{children[row]!r} has two parents, {parents[row]!r} and "
+            f"{names[other] if other >= 0 else None!r}. A tree allows one: keep one row for each "
+            'child, as with table.drop_duplicates("child"), or give each lineage to from_paths, '
+            "which makes one node of each"
+        )
+    if lengths is None:
+        return Forest(above, names, None)
+    given, per_node = _lengths(lengths, children, parent >= 0), np.zeros(len(names))
+    per_node[child] = given
+    if (clash := np.flatnonzero(per_node[child] != given)).size:
+        row = clash[0]
+        raise ValueError(
+            f"the edge above {children[row]!r} has two lengths, {given[row]} and "
+            f"{per_node[child[row]]}"
+        )
+    return Forest(above, names, per_node)
+
+
+def of_parents(parents: Any, lengths: Any) -> Forest:
+    given = host_numbers(parents, "parents")
+    if given.ndim != 1 or given.size == 0:
+        raise ValueError(f"parents must be a non-empty 1-D array, got shape {given.shape}")
+    if given.dtype.kind not in "iuf":
+        raise TypeError(f"parents must be integers, got dtype {given.dtype}")
+    if (bad := np.flatnonzero((given != np.floor(given)) | (given >= len(given)))).size:
+        raise ValueError(
+            f"parents[{bad[0]}] is {given[bad[0]]}, but the nodes are 0..{len(given) - 1}, and a "
+            "root's parent is negative or itself. For other names, use from_edges"
+        )
+    is_root = (given < 0) | (given == np.arange(len(given)))
+    above, names = np.where(is_root, 0, given).astype(np.int64) - is_root, list(range(len(given)))
+    return Forest(above, names, None if lengths is None else _lengths(lengths, names, ~is_root))
+
+
+def of_paths(paths: Any) -> Forest:
+    """Nodes are numbered as they first appear, row by row."""
+    number: dict[tuple[int, Hashable], int] = {}
+    names: list[tuple[Any, ...]] = []
+    for row, path in enumerate(as_paths(paths, "paths")):
+        if not path:
+            raise ValueError(f"row {row} of paths has no label; drop it, or give it one")
+        parent = -1
+        for depth, label in enumerate(path, 1):
+            parent = number.setdefault((parent, label), len(names))
+            if parent == len(names):
+                names.append(path[:depth])
+    if not names:
+        raise ValueError("paths has no rows")
+    return Forest(np.array([parent for parent, _ in number]), names, None)
+
+
+def as_paths(rows: Any, name: str) -> list[tuple[Any, ...]]:
+    """Each row as a tuple, without its missing labels."""
+    if hasattr(rows, "iloc") and rows.ndim == 2:
+        rows = zip(*(as_list(column, name) for _, column in rows.items()))
+    paths = []
+    for row in as_list(rows, name):
+        if isinstance(row, str | bytes) or not isinstance(row, Iterable):
+            raise TypeError(
+                f"each row of {name} must be a sequence of labels, outermost first, got {row!r}; "
+                'split a text, as in row.split(";"), and put a single label in a list'
+            )
+        labels = row if isinstance(row, list | tuple) else as_list(row, name)
+        paths.append(tuple([whole(label) for label in labels if not is_missing(label)]))
+    return paths
+
+
+def as_list(column: Any, name: str) -> list[Any]:
+    """Python's own values, so that a list, an array and a pandas column give the same names."""
+    if isinstance(column, str | bytes | set | frozenset | Mapping) or not np.iterable(column):
+        raise TypeError(f"{name} must be a sequence, got a {type(column).__name__}")
+    dtype = getattr(column, "dtype", None)
+    if isinstance(dtype, np.dtype) and dtype.kind in "mM":
+        return list(np.asarray(column))
+    if isinstance(dtype, np.dtype) and dtype.kind == "f":
+        sizes = np.abs(np.asarray(column))
+        if (sizes >= 2 / np.finfo(dtype).eps).any():
+            raise ValueError(
+                f"{name} holds {np.nanmax(sizes):.0f}, too large for {dtype} to tell whole numbers "
+                'apart. Read the column as text, or with dtype="Int64"'
+            )
+    if hasattr(column, "columns"):
+        raise TypeError(f"{name} must be one column, got a table")
+    return column.tolist() if hasattr(column, "tolist") else list(column)
+
+
+def whole(label: Any) -> Any:
+    """pandas turns a column of integers into floats if one is missing."""
+    return int(label) if isinstance(label, float) and label.is_integer() else label
+
+
+def _lengths(lengths: Any, names: list[Any], has_parent: np.ndarray) -> np.ndarray:
+    """A root's length is not read."""
+    try:
+        if getattr(lengths, "dtype", np.dtype(object)).kind not in "iuf" or np.ma.is_masked(
+            lengths
+        ):
+            lengths = [np.nan if is_missing(x) else x for x in as_list(lengths, "lengths")]
+        given = np.asarray(lengths, float)
+    except ValueError as error:
+        raise ValueError(f"lengths must be numbers: {error}") from None
+    if given.shape != has_parent.shape:
+        raise ValueError(f"lengths must have shape {has_parent.shape}, got {given.shape}")
+    if (bad := np.flatnonzero(has_parent & ~np.isfinite(given))).size:
+        raise ValueError(
+            f"the edge above {names[bad[0]]!r} has the length {given[bad[0]]}, which is not finite"
+        )
+    return np.where(has_parent, given, 0)
