@@ -67,10 +67,10 @@ def test_the_divergence_with_holes_and_on_two_trees(rng):
         mask = jnp.asarray(where)
         return dist.kl_divergence(TreeNormal(1.0, A, where=mask), TreeNormal(0.0, B, where=mask))
 
-    traced = jax.jit(divergence)
+    traced, y = jax.jit(divergence), np.ones(where.sum())
     for other in 2 * A, B:
         blocks = (ref.dense(C)[where][:, where] for C in (A, other))
-        expected = dist.kl_divergence(*map(dist.MultivariateNormal, (1.0, 0.0), blocks))
+        expected = dist.kl_divergence(*map(dist.MultivariateNormal, np.outer([1, 0], y), blocks))
         assert_close(traced(A, other), expected, 1e5)
     with pytest.raises(NotImplementedError, match="one tree"):
         divergence(A, B)

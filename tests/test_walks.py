@@ -26,7 +26,7 @@ def faults(text):
     native = re.findall(r'call\(.*to_apply=%([\w.-]+).*xla_cpu_small_call="true"', text)
     n_walks, found = 0, []
     for name, body in bodies.items():
-        for loop in re.findall(r' while\(.*body=%([\w.-]+).*native_loop\)*/while"', body):
+        for loop in re.findall(r' while\(.*body=%([\w.-]+).*native_loop\)*(?:/while)+"', body):
             n_walks += 1
             found += [f"{loop} is not native"] * (name not in native)
             for shape in re.findall(r"\[([\d,]+)\]\S* copy\(", bodies[loop]):

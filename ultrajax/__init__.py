@@ -18,9 +18,11 @@ from ultrajax._hierarchies.readers import from_newick, read_tree, read_trees
 from ultrajax._inspection.classes import classify, is_ultrametric
 from ultrajax._inspection.plot import plot
 from ultrajax._plumbing.forms import level_form
+from ultrajax._processes.process import TreeProcess
 from ultrajax._solvers.conditioning import Posterior, condition
 from ultrajax._solvers.gaussian import normal_logpdf, sample_normal
 from ultrajax._solvers.jacobi import JacobiResult, jacobi
+from ultrajax._solvers.regression import GLSResult, gls
 
 keep_former_modules()
 
@@ -28,11 +30,13 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Factor",
+    "GLSResult",
     "Hierarchy",
     "JacobiResult",
     "NotUltrametricError",
     "Posterior",
     "Tree",
+    "TreeProcess",
     "Ultrametric",
     "classify",
     "condition",
@@ -44,6 +48,7 @@ __all__ = [
     "from_groups",
     "from_linkage",
     "from_newick",
+    "gls",
     "is_ultrametric",
     "jacobi",
     "level_form",

@@ -27,9 +27,16 @@ def warn_of_lost_branches(parents: np.ndarray, n: int, lengths: np.ndarray, f: n
     `lengths` are what those of the float32 `f` should be. The root's is not read.
     """
     lengths, eps, f = np.abs(lengths), np.finfo(f.dtype).eps, f.astype(float)
-    short = (parents >= 0) & (_LOST_PIVOT * lengths < eps * np.abs(f)) & np.isfinite(f)
-    if np.count_nonzero(short[:n]) < 2:
-        return
+    # Longer branches in a group would hide the errors of shorter ones, so narrow it in steps.
+    for roundings in 1 / _LOST_PIVOT, 10, 1:
+        short = (parents >= 0) & (lengths < roundings * eps * np.abs(f)) & np.isfinite(f)
+        if np.count_nonzero(short[:n]) < 2 or _warned(parents, n, lengths, f, short):
+            return
+
+
+def _warned(
+    parents: np.ndarray, n: int, lengths: np.ndarray, f: np.ndarray, short: np.ndarray
+) -> bool:
     # Short branches join leaves into tight groups, each named by its top node.
     top = nearest_kept(parents, ~short)[:-1]
     errors = np.abs(np.abs(f[short] - f[parents[short]]) - lengths[short])
@@ -45,3 +52,4 @@ def warn_of_lost_branches(parents: np.ndarray, n: int, lengths: np.ndarray, f: n
             "fine. For solves and densities turn on jax_enable_x64 before building, or use "
             "uj.TreeProcess, which keeps the lengths and takes root=None for a vague root"
         )
+    return bool(ruined.any())

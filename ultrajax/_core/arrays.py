@@ -93,15 +93,17 @@ def sample_shape(shape: Any) -> tuple[Any, ...]:
     )
 
 
-def row_mask(where: Any, shape: tuple[int, ...]) -> Any:
-    """A boolean array that broadcasts to `shape`, and has its whole last axis."""
-    mask = (
-        jnp.asarray(where)
-        if is_traced(where) or isinstance(where, Array)
-        else host_numbers(where, "where")
-    )
+def boolean_mask(where: Any) -> Any:
+    on_device = is_traced(where) or isinstance(where, Array)
+    mask = jnp.asarray(where) if on_device else host_numbers(where, "where")
     if mask.dtype != bool:
         raise TypeError(f"where must be boolean, true at the observed rows, got {mask.dtype}")
+    return mask
+
+
+def row_mask(where: Any, shape: tuple[int, ...]) -> Any:
+    """A boolean array that broadcasts to `shape`, and has its whole last axis."""
+    mask = boolean_mask(where)
     fits = all(size in (1, wanted) for size, wanted in zip(mask.shape[::-1], shape[::-1]))
     if not fits or mask.ndim > len(shape) or mask.shape[-1:] != shape[-1:]:
         raise ValueError(f"where must have shape ({shape[-1]},) or {shape}, got {mask.shape}")

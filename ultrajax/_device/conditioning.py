@@ -85,6 +85,12 @@ def deviations(model: Model, white: Array) -> Array:
     return z - _mean(model, factors, y, elimination.contrasts(model.levels, factors.shares, y))
 
 
+def root_estimate(model: Model, y: Array) -> tuple[Array, Array]:
+    """What the `(n,)` data alone say about the value above the root, and the variance of that."""
+    factors, top = _eliminated(model), model.levels.first[-1]
+    return sweeps.subtree_sums(model.levels, y, factors.shares)[top], factors.variances[top]
+
+
 def are_variances(values: Array) -> Array:
     values = lax.stop_gradient(values)
     return everywhere((values >= 0) & (values < jnp.inf))

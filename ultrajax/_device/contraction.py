@@ -5,53 +5,71 @@ value at the top of a cluster, of the value below it. Removing a fork composes t
 and restoring it applies one. A closed cluster's map is a constant.
 """
 
-from functools import reduce
-from typing import Protocol, Self, TypeVar
+from typing import Protocol
 
 import jax.numpy as jnp
 from jax import Array
 
-from ultrajax._host.levels import Levels
-from ultrajax._plumbing.indexing import gather
+from ultrajax._host.levels import Levels, half_rounds
+from ultrajax._plumbing.indexing import Level, gather, set_at
 from ultrajax._plumbing.schedules import Schedule
 
 
-class Map(Protocol):
-    """Many maps of one kind. Packed, they are the rows of one array."""
+class Algebra(Protocol):
+    """Operations on maps of one kind, each of which is a row of an array."""
 
-    @classmethod
-    def unpack(cls, rows: Array) -> Self: ...
+    def identities(self, like: Array) -> Array: ...
 
-    @classmethod
-    def of_fork(cls, own: Array, beside: Self) -> Self:
-        """From the value of one child to that of the fork, given the constant `beside` it."""
+    def composed(self, *maps: Array) -> Array:
+        """The first is applied last."""
 
-    def pack(self) -> Array: ...
-
-    def after(self, inner: Self) -> Self: ...
-
-    def identity(self) -> Self: ...
+    def of_fork(self, own: Array, beside: Array, below: Array) -> Array:
+        """The map to a fork's value, through its child's map `below`. `beside` is a constant."""
 
 
-Maps = TypeVar("Maps", bound=Map)
+class Applicable(Algebra, Protocol):
+    def applied(self, maps: Array, values: Array) -> Array: ...
 
 
-def upward(schedule: Schedule, levels: Levels, leaves: Maps, own: Array) -> Maps:
-    """The value of each slot, as a constant map, from those of the leaves and the forks' `own`."""
-    kind = type(leaves)
-
-    def from_child(own: Array, beside: Array, below: Array) -> Maps:
-        return kind.of_fork(own, kind.unpack(beside)).after(kind.unpack(below))
+def upward(
+    schedule: Schedule, levels: Levels, algebra: Algebra, leaves: Array, own: Array
+) -> Array:
+    """The value of each slot, from those of the leaves and the forks' `own`, as constant maps."""
 
     def joined(own: Array, above: Array, beside: Array, below: Array) -> Array:
-        return kind.unpack(above).after(from_child(own, beside, below)).pack()
+        return algebra.composed(above, algebra.of_fork(own, beside, below))
 
-    def composed(*maps: Array) -> Array:
-        return reduce(lambda inner, outer: outer.after(inner), map(kind.unpack, maps[::-1])).pack()
+    identities = algebra.identities(leaves)
+    clusters = schedule.join(levels.parts, own, jnp.concatenate([leaves, identities]), joined)
+    from_child = algebra.of_fork(own, *gather(clusters, levels.parts[1:]))
+    from_child = jnp.concatenate([from_child[:-1], identities[-1:]])
+    return schedule.compose_along(levels.child, from_child, algebra.composed)
 
-    identities = leaves.identity().pack()
-    clusters = jnp.concatenate([leaves.pack(), identities])
-    clusters = schedule.join(levels.parts, own, clusters, joined)
-    maps = from_child(own[:-1], *gather(clusters, levels.parts[1:, :-1])).pack()
-    maps = jnp.concatenate([maps, identities[-1:]])
-    return kind.unpack(schedule.compose_along(levels.child, maps, composed))
+
+def downward(
+    schedule: Schedule, levels: Levels, algebra: Applicable, own: Array, like: Array
+) -> Array:
+    """For each point, zero after the maps `own` of all the forks above it, from the root down.
+
+    `like` has the type of the result.
+    """
+    n = levels.n_leaves
+
+    def joined(own: Array, above: Array, _: Array, below: Array) -> Array:
+        return algebra.composed(below, own, above)
+
+    clusters = schedule.join(
+        levels.parts, own, jnp.concatenate([algebra.identities(own)] * 2), joined
+    )
+    to_fork = algebra.composed(own, gather(clusters, levels.parts[0]))
+
+    def restore(level: Level, entering: Array) -> Array:
+        """From the value that enters a cluster, to those that enter its parts."""
+        at_top = level.among_points(n).read(entering)
+        at_fork = algebra.applied(level.read(to_fork), at_top)
+        return set_at(entering, level.links(levels.parts), jnp.stack([at_top, at_fork, at_fork]))
+
+    entering = schedule.scan(half_rounds(n), restore, jnp.zeros_like(like), reverse=True)
+    # A fork's cluster reaches up through the part above it.
+    above = gather(clusters, levels.parts[0])
+    return jnp.concatenate([entering[:n], algebra.applied(above, entering[n:])])

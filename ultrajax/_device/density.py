@@ -1,7 +1,8 @@
 """The log-density of a Brownian motion at some of the leaves, from its independent contrasts."""
 
 import math
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,23 +18,53 @@ from ultrajax._plumbing.indexing import align, gather, scaled
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
-def log_density(levels: Levels, w: Array, observed: Array | None, y: Array) -> Array:
+class Options(NamedTuple):
+    """Whether to integrate out the value above the root, and to refine the contrasts."""
+
+    flat_root: bool = False
+    refined: bool = False
+
+    def contrasts(self, levels: Levels, factors: Elimination, y: Array) -> Array:
+        take = elimination.refined_contrasts if self.refined else elimination.contrasts
+        return take(levels, factors.shares, y)
+
+
+_PLAIN = Options()
+
+
+def log_density(
+    levels: Levels, w: Array, observed: Array | None, y: Array, options: Options = _PLAIN
+) -> Array:
     """`(n, ...) -> (...)`, for the `(2n,)` lengths `w` and the `(n,)` mask `observed`."""
     y = y if observed is None else jnp.where(align(observed, y), y, 0)
-    return _log_density(levels, elimination.eliminate(levels, w, observed), w, y)
+    return _log_density(
+        options, levels, elimination.eliminate(levels, w, observed, options.flat_root), w, y
+    )
 
 
-@jax.custom_jvp
-def _log_density(levels: Levels, factors: Elimination, w: Array, y: Array) -> Array:
-    return _of_contrasts(levels, factors, elimination.contrasts(levels, factors.shares, y))
+def whitened(levels: Levels, w: Array, observed: Array, y: Array) -> tuple[Array, Array]:
+    """`(n, ...)` standardised contrasts, with a zero for each hidden row, and log det A."""
+    factors = elimination.attached(levels, w, elimination.eliminate(levels, w, observed))
+    white, deviations = _standardised(
+        levels, factors, elimination.contrasts(levels, factors.shares, y)
+    )
+    definite = nan_unless(factors.definite, y.dtype)
+    return white * definite, 2 * jnp.sum(jnp.log(deviations)) * definite
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _log_density(
+    options: Options, levels: Levels, factors: Elimination, w: Array, y: Array
+) -> Array:
+    return _of_contrasts(levels, factors, options.contrasts(levels, factors, y))
 
 
 @_log_density.defjvp
-def _log_density_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _log_density_jvp(options: Options, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The derivative in a point's length is (α² - κ) / 2, and in a leaf's y it is -α."""
     (levels, factors, w, y), (*_, dw, dy) = primals, tangents
     factors = elimination.attached(levels, w, factors)
-    contrasts = elimination.contrasts(levels, factors.shares, y)
+    contrasts = options.contrasts(levels, factors, y)
     alpha = elimination.solution_sums(levels, factors.shares, factors.pivots, contrasts)
     kappa = elimination.inverse_sums(levels, factors.shares, factors.pivots)
     slope = jnp.sum(scaled(dw, alpha * alpha - align(kappa, y)), axis=0) / 2
@@ -42,9 +73,17 @@ def _log_density_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def _of_contrasts(levels: Levels, factors: Elimination, contrasts: Array) -> Array:
+    white, deviations = _standardised(levels, factors, contrasts)
+    constants = jnp.where(gather(factors.pivots, levels.first) == UNSEEN, 0, _LOG_ROOT_TWO_PI)
+    total = jnp.sum(white * white / 2 + align(jnp.log(deviations) + constants, white), axis=0)
+    return -total * nan_unless(factors.definite, total.dtype)
+
+
+def _standardised(levels: Levels, factors: Elimination, contrasts: Array) -> tuple[Array, Array]:
+    """Each contrast over its standard deviation, and that. They are 0 and 1 where it is unseen."""
     pivots, contrasts = gather(factors.pivots, levels.first), gather(contrasts, levels.first)
     unseen = pivots == UNSEEN
-    deviations = align(jnp.sqrt(jnp.where(unseen, 1, pivots)), contrasts)
-    terms = jnp.square(ratio(contrasts, deviations)) / 2 + jnp.log(deviations) + _LOG_ROOT_TWO_PI
-    total = jnp.sum(jnp.where(align(unseen, terms), 0, terms), axis=0)
-    return -total * nan_unless(factors.definite, total.dtype)
+    deviations = jnp.sqrt(jnp.where(unseen, 1, pivots))
+    return ratio(
+        jnp.where(align(unseen, contrasts), 0, contrasts), align(deviations, contrasts)
+    ), deviations

@@ -48,14 +48,18 @@ class Elimination(NamedTuple):
         return self.one_signed | self.definite
 
 
-def eliminate(levels: Levels, w: Array, observed: Array | None = None) -> Elimination:
+def eliminate(
+    levels: Levels, w: Array, observed: Array | None = None, flat_root: bool = False
+) -> Elimination:
     """Factorise, from the `(2n,)` lengths, on the rows of the `(n,)` mask `observed`.
 
-    The result has no derivative until it is `attached`.
+    A `flat_root` has an infinite length. The result has no derivative until it is `attached`.
     """
     levels, w = opaque(levels), lax.stop_gradient(w)
     hidden = False if observed is None else jnp.pad(~observed, (0, len(observed)))
+    is_root = parent_slots(levels) == NONE
     r = variances(levels, jnp.where(hidden, UNSEEN, w))
+    r = jnp.where(is_root, UNSEEN, r) if flat_root else r
     pivots = r + (r_sibling := sweeps.at_sibling(levels, r))
     singular = pivots == 0
 
@@ -64,7 +68,7 @@ def eliminate(levels: Levels, w: Array, observed: Array | None = None) -> Elimin
     numerator = jnp.where(alone | singular, 1, r_sibling)
     shares = numerator / jnp.where(alone, 1, jnp.where(singular, 2, pivots))
 
-    finite, is_root = jnp.isfinite(w) & ~jnp.isnan(r), parent_slots(levels) == NONE
+    finite = jnp.isfinite(w) & ~jnp.isnan(r)
     sound = hidden | finite
     return Elimination(
         r,
@@ -109,6 +113,15 @@ def contrasts(levels: Levels, by: Multipliers, y: Array) -> Array:
     """`(n, ...) -> (2n, ...)`: each point's mean, less its sibling's."""
     means = sweeps.subtree_sums(levels, y, by)
     return means - sweeps.at_sibling(levels, means)
+
+
+def refined_contrasts(levels: Levels, by: Multipliers, y: Array) -> Array:
+    """`contrasts`, to their own precision and not only to that of the means, by a second sweep."""
+    means = sweeps.subtree_sums(levels, *lax.stop_gradient((y, by)))
+    n, parents = len(y), parent_slots(levels)
+    excess = add_at(jnp.zeros_like(y), parents, scaled(by.edge, means - gather(means[n:], parents)))
+    errors = sweeps.sweep_up(levels, jnp.concatenate([y - means[:n], excess]), by)
+    return (means - sweeps.at_sibling(levels, means)) + (errors - sweeps.at_sibling(levels, errors))
 
 
 def solution_sums(levels: Levels, by: Multipliers, pivots: Array, contrasts: Array) -> Array:

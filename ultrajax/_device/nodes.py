@@ -13,6 +13,7 @@ from ultrajax._plumbing.indexing import (
     MAXIMUM,
     SUM,
     Fold,
+    add_at,
     gather,
     gather_or_zero,
     opaque,
@@ -56,12 +57,30 @@ def at_inner(nodes: Nodes, points: Array) -> Array:
 
 
 def branch_lengths(levels: Levels, nodes: Nodes, f: Array) -> Array:
-    """`(n_nodes,)`. Only the forks read a wide node, so its gradient has bounded fan-in."""
-    levels, nodes = opaque((levels, nodes))
-    only_child = _only_children(levels, nodes)
-    above_point = at_nodes(levels, nodes, at_parent(levels, at_forks(levels, f)))
-    parent = gather_or_zero(f, jnp.where(only_child, nodes.parents, NONE))
-    return f - jnp.where(only_child, parent, above_point)
+    """`(n_nodes,)`."""
+    return f - of_parent(*opaque((levels, nodes)), f)
+
+
+def of_parent(levels: Levels, nodes: Nodes, values: Array) -> Array:
+    """`(n_nodes, ...)` twice: the value of each node's parent, and zero for the root."""
+    return _family((levels, nodes), values, summing=False)[0]
+
+
+def child_sums(levels: Levels, nodes: Nodes, values: Array) -> Array:
+    """`(n_nodes, ...)` twice: the sum over each node's children."""
+    return _family((levels, nodes), values, summing=True)[0]
+
+
+def along_edges(levels: Levels, nodes: Nodes, lengths: Array) -> tuple[Array, Array]:
+    """From `(n_nodes,)` lengths: w, and how far each inner node lies above its point."""
+    n = levels.n_leaves
+    w = jnp.pad(lengths[:n], (0, n))
+    if len(lengths) == n:
+        return w, lengths[:0]
+    rows = len(nodes.point), 2 * n
+    (of_inner,) = _keyed((nodes.point, nodes.order), lengths[n:], rows=rows, summing=True)
+    of_child = add_at(jnp.zeros_like(lengths), _sole_parents(levels, nodes), lengths)[n:]
+    return w + of_inner, _along_runs(nodes, of_child, fold=SUM, reverse=True)[0]
 
 
 def subtree_sums(levels: Levels, nodes: Nodes, x: Array) -> Array:
@@ -88,9 +107,12 @@ def depths(levels: Levels, nodes: Nodes, lengths: Array) -> Array:
     return sums + jnp.where(jnp.all(lengths >= 0), ordered - rounded, 0)
 
 
-def _only_children(levels: Levels, nodes: Nodes) -> Array:
+def _sole_parents(levels: Levels, nodes: Nodes) -> Array:
+    """`(n_nodes,)`: the parent of each only child, and `NONE` for every other node."""
     point = jnp.concatenate([jnp.arange(levels.n_leaves, dtype=jnp.int32), nodes.point])
-    return (nodes.parents >= 0) & (gather(point, nodes.parents) == point)
+    return jnp.where(
+        (nodes.parents >= 0) & (gather(point, nodes.parents) == point), nodes.parents, NONE
+    )
 
 
 def _fold_paths(
@@ -102,7 +124,7 @@ def _fold_paths(
     if len(t) == n:
         return t
     (inner,) = _along_runs(nodes, t[n:], fold=fold, reverse=False)
-    upper = jnp.where(_only_children(levels, nodes), nodes.parents - n, NONE)[n:]
+    upper = _sole_parents(levels, nodes)[n:] - n
     lowest = set_at(nodes.point, upper, jnp.asarray(NONE))
     leaves = jnp.concatenate([t[:n], jnp.zeros_like(t[:n])])
     totals = sweep(levels, fold.at(leaves, lowest, inner))
@@ -139,6 +161,41 @@ def _by_key(
     return [gather_or_zero(values, keys)]
 
 
+def _between_generations(
+    tree: tuple[Levels, Nodes], values: Array, *, summing: bool
+) -> Sequence[Array]:
+    parents = tree[1].parents
+    return [
+        add_at(jnp.zeros_like(values), parents, values)
+        if summing
+        else gather_or_zero(values, parents)
+    ]
+
+
+def _through_forks(
+    schedule: Schedule, tree: tuple[Levels, Nodes], values: Array, *, summing: bool
+) -> Sequence[Array]:
+    """A wide node sums over its forks, and each fork over two, so that fan-in is bounded."""
+    if not summing:
+        return _between_generations(tree, values, summing=False)
+    (levels, nodes), n = tree, tree[0].n_leaves
+    sole_parents, point = (
+        _sole_parents(levels, nodes),
+        jnp.append(jnp.arange(n, dtype=jnp.int32), nodes.point),
+    )
+    slots = jnp.where(sole_parents == NONE, gather(parent_slots(levels), point), NONE)
+    forks = add_at(jnp.zeros_like(values[:n]), slots, values)
+    return [
+        add_at(
+            schedule.sum_by_key(levels.node, levels.by_node, forks, len(values)),
+            sole_parents,
+            values,
+        )
+    ]
+
+
+_family = Kernel("family", _through_forks, _between_generations)
+_family.deflinear(lambda *arrays, summing: _family(*arrays, summing=not summing))
 _keyed = Kernel("keyed", _by_key)
 _keyed.deflinear(
     lambda *arrays, rows, summing: _keyed(*arrays, rows=rows[::-1], summing=not summing)

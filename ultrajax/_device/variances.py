@@ -4,6 +4,7 @@ r(u) is the variance of what the leaves under u say about the value above u.
 """
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -49,7 +50,9 @@ def _pooled(r_a: Array, r_b: Array) -> Array:
 def _contracted(schedule: Schedule, levels: Levels, w: Array) -> Sequence[Array]:
     """Given r on one side of a fork, r(u) is a Möbius map of r on the other."""
     leaves, forks = jnp.split(w, 2)
-    r = contraction.upward(schedule, levels, Mobius.constant(leaves), forks)
+    r = Mobius.unpack(
+        contraction.upward(schedule, levels, _Rows(), Mobius.constant(leaves).pack(), forks)
+    )
     return [_with_zero_pivots(levels, forks, jnp.concatenate([leaves, r.length / r.norm]))]
 
 
@@ -85,10 +88,6 @@ class Mobius(NamedTuple):
         gain, precision = jnp.where(exact, 0, 1 + w * precision), jnp.where(exact, 0, precision)
         return cls(gain, w, precision, jnp.ones_like(w))
 
-    def identity(self) -> "Mobius":
-        one, zero = jnp.ones_like(self.gain), jnp.zeros_like(self.gain)
-        return Mobius(one, zero, zero, one)
-
     def after(self, inner: "Mobius") -> "Mobius":
         gain = self.gain * inner.gain + self.length * inner.precision
         length = self.gain * inner.length + self.length * inner.norm
@@ -111,6 +110,22 @@ class Mobius(NamedTuple):
     @classmethod
     def unpack(cls, rows: Array) -> "Mobius":
         return cls(*jnp.unstack(rows, axis=1))
+
+
+class _Rows:
+    """The algebra of packed Möbius maps."""
+
+    def identities(self, like: Array) -> Array:
+        one, zero = jnp.ones_like(like[:, 0]), jnp.zeros_like(like[:, 0])
+        return Mobius(one, zero, zero, one).pack()
+
+    def composed(self, *maps: Array) -> Array:
+        return reduce(
+            lambda inner, outer: outer.after(inner), map(Mobius.unpack, maps[::-1])
+        ).pack()
+
+    def of_fork(self, own: Array, beside: Array, below: Array) -> Array:
+        return Mobius.of_fork(own, Mobius.unpack(beside)).after(Mobius.unpack(below)).pack()
 
 
 _variances = Kernel("variances", _contracted, _walk)

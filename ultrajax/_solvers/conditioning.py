@@ -27,11 +27,12 @@ class Posterior(Immutable):
 
     Attributes:
         mean, variance: `(..., n_nodes)`, with the leaves first. Neither includes the noise.
+            A process with k values a node gives `(n_nodes, k)` and `(n_nodes, k, k)`.
     """
 
     mean: Array
     variance: Array
-    _prior: Ultrametric
+    _prior: Any
     _where: Array
     _noise: Array
 

@@ -1,0 +1,59 @@
+"""A scalar process with no transition and data at its leaves is an operator's Gaussian.
+
+It takes the recurrences of `normal_logpdf` and `condition`, on lengths that no depth has rounded.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ultrajax._device import conditioning, density, nodes
+from ultrajax._device.guards import everywhere, nan_unless
+from ultrajax._device.process.observations import Data
+from ultrajax._device.process.passes import Topology
+
+
+def log_density(
+    tree: Topology, variance: Array, prior_mean: Array, data: Data, flat: bool
+) -> Array:
+    """`variance` and `prior_mean` are `(n_nodes,)`."""
+    model, y = _model(tree, variance, data), _centred(data, prior_mean)
+    w = model.w + jnp.pad(model.noise, (0, len(y)))
+    # Only float32 has too few digits for the means of close leaves.
+    options = density.Options(flat_root=flat, refined=y.dtype == jnp.float32)
+    result = density.log_density(model.levels, w, model.observed, y, options)
+    is_proper = ~everywhere(~model.observed) | (not flat)
+    return result * nan_unless(model.valid & is_proper, y.dtype)
+
+
+def moments(
+    tree: Topology, variance: Array, prior_mean: Array, data: Data, flat: bool
+) -> tuple[Array, Array]:
+    y = _centred(data, prior_mean)
+    if not flat:
+        mean, spread = conditioning.moments(_model(tree, variance, data), y)
+        return prior_mean + mean, spread
+
+    # Any variance at the root gives the same posterior. One that is not zero pins nothing.
+    scale = lax.stop_gradient(jnp.max(variance))
+    variance += jnp.where(
+        (tree[1].parents < 0) & (variance >= 0), jnp.where(scale > 0, scale, 1), 0
+    )
+    model = _model(tree, variance, data)
+    root, root_variance = conditioning.root_estimate(model, y)
+    means, spreads = conditioning.moments(model, jnp.stack([y - root, jnp.ones_like(y)], axis=1))
+    known = nan_unless(root_variance < jnp.inf, y.dtype)
+    spread = spreads[:, 0] + root_variance * jnp.square(1 - means[:, 1])
+    return (prior_mean + root + means[:, 0]) * known, spread * known
+
+
+def _centred(data: Data, prior_mean: Array) -> Array:
+    return jnp.where(data.where[:, 0], data.y[:, 0] - prior_mean[: len(data.y)], 0)
+
+
+def _model(tree: Topology, variance: Array, data: Data) -> conditioning.Model:
+    observed = data.where[:, 0]
+    noise = jnp.where(observed, data.noise[:, 0], 0)
+    valid = conditioning.are_variances(variance) & conditioning.are_variances(noise)
+    return conditioning.Model(
+        *tree, variance, *nodes.along_edges(*tree, variance), observed, noise, valid
+    )

@@ -1,0 +1,134 @@
+"""Algebra on many small matrices, which lie along the first two axes.
+
+There is no library call, so it can run inside a walk, and no product is rounded to TF32.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ultrajax._device.guards import root
+from ultrajax._plumbing.indexing import align
+
+# A pivot within this many roundings, times k, of its diagonal entry counts as zero.
+_ROUNDINGS = 8
+# A larger relative difference from its transpose is no rounding error.
+_ASYMMETRY = 1e-3
+
+
+def product(first: Array, *others: Array) -> Array:
+    for other in others:
+        terms = [first[:, j, None] * other[None, j] for j in range(len(other))]
+        first = sum(terms[1:], terms[0])
+    return first
+
+
+def transposed(M: Array) -> Array:
+    return jnp.swapaxes(M, 0, 1)
+
+
+def symmetric(M: Array) -> Array:
+    return (M + transposed(M)) / 2
+
+
+def sandwich(outer: Array, inner: Array) -> Array:
+    """outer inner outerᵀ."""
+    return product(outer, inner, transposed(outer))
+
+
+def identity(like: Array) -> Array:
+    """It broadcasts against `like`."""
+    return align(jnp.eye(len(like), dtype=like.dtype), like)
+
+
+def diagonal(M: Array) -> Array:
+    """As a vector, `(k, 1, ...)`."""
+    return jnp.stack([M[j, j] for j in range(len(M))])[:, None]
+
+
+def tolerance(M: Array) -> float:
+    return _ROUNDINGS * len(M) * float(jnp.finfo(M.dtype).eps)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def inverse_and_logdet(M: Array, definite: bool = False) -> tuple[Array, Array]:
+    """M⁻¹ and log|det M|, by Gauss-Jordan. A `definite` matrix needs no pivoting."""
+    if (k := len(M)) == 1:
+        return 1 / M, jnp.log(jnp.abs(M[0, 0]))
+    row = align(lax.iota(np.int32, k), M)
+
+    def eliminate(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, pivots = state
+        chosen = _at(rows, j, 0)
+        if not definite:
+            own, largest = chosen, jnp.abs(_at(chosen, j, 1))
+            best = jnp.full_like(largest, j, np.int32)
+            for i in range(1, k):
+                size = jnp.abs(_at(rows[i, None], j, 1))
+                better = (size > largest) & (i > j)
+                best, largest = jnp.where(better, i, best), jnp.where(better, size, largest)
+                chosen = jnp.where(better, rows[i, None], chosen)
+            rows = jnp.where(row == best, own, rows)
+        pivot = _at(chosen, j, 1)
+        rows = jnp.where(row == j, chosen / pivot, rows - _at(rows, j, 1) * (chosen / pivot))
+        return rows, jnp.where(row == j, pivot, pivots)
+
+    start = jnp.concatenate([M, identity(M) + jnp.zeros_like(M)], axis=1), jnp.ones_like(M[:, :1])
+    rows, pivots = lax.fori_loop(np.int32(0), np.int32(k), eliminate, start)
+    logs = jnp.log(jnp.abs(pivots[:, 0]))
+    return rows[:, k:], sum(logs[1:], logs[0])
+
+
+@inverse_and_logdet.defjvp
+def _inverse_jvp(definite: bool, primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    (inverse, logdet), (dM,) = inverse_and_logdet(*primals, definite), tangents
+    slopes = -product(inverse, dM, inverse), jnp.sum(transposed(inverse) * dM, axis=(0, 1))
+    return (inverse, logdet), slopes
+
+
+def is_regular(S: Array, inverse: Array) -> Array:
+    """Whether each semidefinite `S` is clear of singular, in any units."""
+    inflation = diagonal(lax.stop_gradient(S)) * diagonal(lax.stop_gradient(inverse))
+    return (inflation > 0) & (inflation * tolerance(S) < 1)
+
+
+def square_root(Q: Array) -> Array:
+    """The lower triangular L with L Lᵀ = Q, for a semidefinite Q."""
+    floor = tolerance(Q) * diagonal(lax.stop_gradient(Q))
+
+    def peel(rest: Array, j: Array) -> tuple[Array, Array]:
+        column = _at(rest, j, 1)
+        pivot = _at(column, j, 0)
+        size = root(jnp.where(pivot > _at(floor, j, 0), pivot, 0))
+        column = jnp.where(size == 0, 0, column / jnp.where(size == 0, 1, size))
+        return rest - column * transposed(column), column[:, 0]
+
+    return transposed(lax.scan(peel, Q, np.arange(len(Q), dtype=np.int32))[1])
+
+
+def is_variance(Q: Array) -> Array:
+    """Entry by entry, whether Q is finite, symmetric and semidefinite, all to rounding."""
+    Q = lax.stop_gradient(Q)
+    deviations = jnp.sqrt(diagonal(Q))
+    bound = deviations * transposed(deviations)
+    plausible = (bound < jnp.inf) & (jnp.abs(Q) <= (1 + tolerance(Q)) * bound)
+    plausible &= jnp.abs(Q - transposed(Q)) <= _ASYMMETRY * bound
+    if len(Q) < 3:
+        return plausible
+
+    def pivot_away(j: Array, rest: Array) -> Array:
+        column, later = _at(rest, j, 1), align(lax.iota(np.int32, len(Q)), Q) > j
+        return rest - jnp.where(later, column, 0) * (_at(rest, j, 0) / _at(column, j, 0))
+
+    # A semidefinite matrix is definite once its diagonal has grown a little.
+    correlations = symmetric(Q) / jnp.where(bound == 0, 1, bound) + tolerance(Q) * identity(Q)
+    eliminated = lax.fori_loop(np.int32(0), np.int32(len(Q) - 1), pivot_away, correlations)
+    return plausible & (diagonal(eliminated) > 0)
+
+
+def _at(M: Array, j: Array, axis: int) -> Array:
+    return lax.dynamic_slice_in_dim(M, j, 1, axis, allow_negative_indices=False)

@@ -1,0 +1,1 @@
+"""Gaussians given edge by edge: shapes, dtypes and messages."""

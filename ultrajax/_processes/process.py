@@ -1,0 +1,282 @@
+"""`TreeProcess`: a Gaussian given edge by edge."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import GetAttrKey
+
+from ultrajax._core import arrays
+from ultrajax._core.pickles import PICKLE_FORMAT, Immutable, require_format, restored, stored
+from ultrajax._core.tree import Tree, single
+from ultrajax._device.process import ornstein_uhlenbeck, routes
+from ultrajax._device.process.matrices import product
+from ultrajax._device.process.observations import Data
+from ultrajax._device.process.routes import Edges
+from ultrajax._host.pytrees import exportable, pytree
+from ultrajax._plumbing.sharding import on_mesh
+from ultrajax._processes.arguments import checked_data, reals, require_shape, value_shape
+from ultrajax._solvers.conditioning import Posterior
+
+_FIELDS = "tree", "variance", "transition", "shift", "root"
+
+
+@exportable
+@jax.tree_util.register_pytree_with_keys_class
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class TreeProcess(Immutable):
+    """The Gaussian z(u) = transition(u) z(parent of u) + shift(u) + N(0, variance(u)).
+
+    Each node holds a scalar, or k values. It is an immutable pytree, and everything takes
+    O(n k³) work.
+
+    Args:
+        tree: a `Tree`.
+        variance: `(n_nodes,)` or `(n_nodes, k, k)`. It may be singular. One that is not
+            semidefinite makes every result NaN.
+        transition: of the shape of `variance`, and the identity by default.
+        shift: `(n_nodes,)` or `(n_nodes, k)`, and zero by default.
+        root: the value above the root, a scalar or `(k,)`. `None` gives it a flat prior, which
+            the density integrates out, as REML does.
+
+    >>> P = uj.TreeProcess(uj.Tree.from_parents([2, 2, -1]), [2, 2, 1])
+    >>> print(f"{P.log_prob([1, -1]):.3f}")
+    -3.378
+    >>> print(P.condition([6], at=[0]).mean)
+    [6. 2. 2.]
+    """
+
+    tree: Tree
+    variance: Array
+    transition: Array | None
+    shift: Array | None
+    root: Array | None
+
+    def __init__(
+        self, tree: Tree, variance: Any, *, transition: Any = None, shift: Any = None, root: Any = 0
+    ) -> None:
+        given = reals(variance=variance, transition=transition, shift=shift, root=root)
+        vars(self).update(tree=tree, **given)
+        self._value_shape()
+
+    @classmethod
+    def brownian(cls, tree: Tree, lengths: Any, rate: Any = 1, *, root: Any = 0) -> "TreeProcess":
+        """Brownian motion: `variance(u) = lengths[u] * rate`.
+
+        `lengths` is `(n_nodes,)`. `rate` is a scalar, or the `(k, k)` covariance of the traits.
+        """
+        lengths, rate, root = reals(lengths=lengths, rate=rate, root=root).values()
+        values = _checked_motion(tree, lengths, rate, root)
+        if values:
+            lengths, rate = lengths[:, None, None], _as_matrix(rate, *values)[None]
+        return cls(tree, lengths * rate, root=root)
+
+    @classmethod
+    def ornstein_uhlenbeck(
+        cls, tree: Tree, lengths: Any, pull: Any, rate: Any = 1, optimum: Any = 0, *, root: Any = 0
+    ) -> "TreeProcess":
+        """dz = pull (optimum - z) dt + noise, where the noise has the covariance `rate` dt.
+
+        Args:
+            lengths: `(n_nodes,)`.
+            pull: a scalar, `(k,)` or `(k, k)`. Zero gives Brownian motion.
+            rate: a scalar or `(k, k)`.
+            optimum: a scalar or `(k,)`, or one for the edge above each node, as `(n_nodes,)`
+                or `(n_nodes, k)`.
+
+        >>> P = uj.TreeProcess.ornstein_uhlenbeck(
+        ...     uj.Tree.from_parents([2, 2, -1]), [50, 50, 0], pull=2, rate=4, optimum=7
+        ... )
+        >>> print(P.shift[:2].round(3), P.variance[:2].round(3))
+        [7. 7.] [1. 1.]
+        """
+        given = reals(lengths=lengths, pull=pull, rate=rate, optimum=optimum, root=root)
+        lengths, pull, rate, optimum, root = given.values()
+        values, n_nodes = _checked_motion(tree, lengths, rate, root, pull, optimum), tree.n_nodes
+        require_shape(pull, "pull", (), values, 2 * values)
+        require_shape(optimum, "optimum", (), values, (n_nodes,), (n_nodes, *values))
+        if optimum.shape == values == (n_nodes,):
+            raise ValueError(
+                f"an optimum of shape {values} could be one for each trait or for each node; "
+                f"give it the shape {(n_nodes, *values)}"
+            )
+        variance, transition, shift = _pulled_edges(values, lengths, pull, rate, optimum)
+        return cls(tree, variance, transition=transition, shift=shift, root=root)
+
+    def log_prob(
+        self, y: Any, *, at: Any = None, where: Any = None, noise: Any = 0, design: Any = None
+    ) -> Array:
+        """The log-density of one data set.
+
+        Rows without noise are right wherever their node's own variance is positive definite.
+        Any other gives the right result or NaN.
+
+        Args:
+            y: `(m,)` or `(m, k)`. With a `design` it is `(m,)`.
+            at: `(m,)`, the node that each row observes, and by default the leaves in order.
+                Inner nodes and repeats are fine.
+            where: boolean, of the shape of `y`. Other entries are ignored, NaN or not.
+            noise: a variance that broadcasts to `y`.
+            design: `(m, k)`, for `y[i] = design[i] · z(at[i]) + noise`. For scalar nodes, `(m,)`.
+        """
+        return _log_prob(self, self._data(y, at, where, noise, design))
+
+    def condition(
+        self, y: Any, *, at: Any = None, where: Any = None, noise: Any = 0, design: Any = None
+    ) -> Posterior:
+        """The posterior at every node, with the arguments of `log_prob`.
+
+        Its `mean` is `(n_nodes, k)` and its `variance` `(n_nodes, k, k)`, or both `(n_nodes,)`.
+        """
+        mean, variance, data = _moments(self, self._data(y, at, where, noise, design))
+        return ProcessPosterior(mean, variance, self, data.where, data.noise, data.at, data.design)
+
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
+        """Draws from the prior at every node: `shape + (n_nodes,)`, or `shape + (n_nodes, k)`."""
+        self._value_shape()
+        if self.root is None:
+            raise ValueError("a flat root has no draws; give root a value, or sample a posterior")
+        return _sample(arrays.sample_shape(shape), key, self)
+
+    def _value_shape(self) -> tuple[int, ...]:
+        """`()` or `(k,)`, after checking that all the arrays agree on it."""
+        n_nodes, shape = single(self.tree).n_nodes, self.variance.shape
+        values = shape[-1:] if len(shape) == 3 else ()
+        if shape != (n_nodes, *values, *values) or 0 in shape:
+            raise ValueError(
+                f"variance must have shape ({n_nodes},) or ({n_nodes}, k, k), one for each node, "
+                f"got {shape}; for a batch, use jax.vmap"
+            )
+        require_shape(self.transition, "transition", shape, meaning=", like variance")
+        require_shape(self.shift, "shift", (n_nodes, *values))
+        require_shape(self.root, "root", (), values)
+        return values
+
+    def _data(self, *arguments: Any) -> Data:
+        return checked_data(self.tree, self._value_shape(), self.variance.dtype, *arguments)
+
+    def __repr__(self) -> str:
+        return f"TreeProcess({self.tree!r}, variance={getattr(self.variance, 'shape', '...')})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        tree, *values = self.tree_flatten()[0]
+        return _restore_process, (PICKLE_FORMAT, tree, *map(stored, values))
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[()]]:
+        return [getattr(self, name) for name in _FIELDS], ()
+
+    def tree_flatten_with_keys(self) -> tuple[Any, tuple[()]]:
+        return [(GetAttrKey(name), getattr(self, name)) for name in _FIELDS], ()
+
+    @classmethod
+    def tree_unflatten(cls, _: Any, children: Sequence[Any]) -> "TreeProcess":
+        # JAX passes placeholders and stacks here, so skip the checks.
+        process = object.__new__(cls)
+        vars(process).update(zip(_FIELDS, children))
+        return process
+
+
+@pytree
+@dataclass(frozen=True, eq=False, repr=False)
+class ProcessPosterior(Posterior):
+    _at: Array | None
+    _design: Array | None
+
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
+        """Joint draws of `shape + mean.shape`."""
+        self._prior._value_shape()
+        return _sample_posterior(arrays.sample_shape(shape), key, self)
+
+
+def _checked_motion(
+    tree: Tree, lengths: Array, rate: Array, root: Any, *others: Array
+) -> tuple[int, ...]:
+    require_shape(lengths, "lengths", (single(tree).n_nodes,), meaning=", one for each node")
+    values = value_shape(tree.n_nodes, rate, root, *others)
+    require_shape(rate, "rate", (), 2 * values)
+    return values
+
+
+def _as_matrix(rate: Array, k: int) -> Array:
+    return rate if rate.ndim else rate * jnp.eye(k, dtype=rate.dtype)
+
+
+@partial(jax.jit, static_argnums=0)
+def _pulled_edges(values: tuple[int, ...], *parameters: Array) -> list[Array]:
+    dtype, (k,) = parameters[0].dtype, values or (1,)
+    lengths, pull, rate, optimum = (x.astype(arrays.working_dtype(dtype)) for x in parameters)
+    if pull.ndim == 2:
+        T, decay, Q = ornstein_uhlenbeck.with_a_pull_matrix(lengths, pull, _as_matrix(rate, k))
+    else:
+        pull = jnp.broadcast_to(pull, k)
+        T, decay, Q = ornstein_uhlenbeck.with_separate_pulls(lengths, pull, _as_matrix(rate, k))
+    optimum = optimum[:, None] if optimum.shape == lengths.shape else optimum
+    shift = product(decay, jnp.broadcast_to(optimum, (len(lengths), k)).T[:, None])
+    shapes = 2 * values, 2 * values, values
+    return [
+        jnp.moveaxis(M, 2, 0).reshape(-1, *s).astype(dtype) for M, s in zip((Q, T, shift), shapes)
+    ]
+
+
+def _edges(P: TreeProcess, dtype: Any) -> Edges:
+    """In the working dtype, and with an axis of length 1 for a scalar."""
+    n_nodes, k = P.variance.shape[0], P.variance.shape[-1] if P.variance.ndim == 3 else 1
+
+    def shaped(array: Array | None, *shape: int) -> Any:
+        return None if array is None else array.astype(arrays.working_dtype(dtype)).reshape(shape)
+
+    root = None if P.root is None else shaped(jnp.broadcast_to(P.root, k), k)
+    matrices = (shaped(array, n_nodes, k, k) for array in (P.variance, P.transition))
+    return Edges((P.tree._levels, P.tree._nodes), *matrices, shaped(P.shift, n_nodes, k), root)
+
+
+def _columns(data: Data, dtype: Any) -> Data:
+    """In the working dtype, with every default filled in and every array 2-D."""
+    y, where, noise, at, design = data
+    where = jnp.ones_like(y, bool) if where is None else where
+    y, noise, design = jax.tree.map(
+        lambda array: array.astype(arrays.working_dtype(dtype)).reshape(len(y), -1),
+        (y, jnp.broadcast_to(noise, y.shape), design),
+    )
+    return Data(y, where.reshape(y.shape), noise, at, design)
+
+
+@jax.jit
+def _log_prob(P: TreeProcess, data: Data) -> Array:
+    dtype = arrays.promoted(P.variance, data.y)
+    return on_mesh(routes.log_density, _edges(P, dtype), _columns(data, dtype)).astype(dtype)
+
+
+@jax.jit
+def _moments(P: TreeProcess, data: Data) -> tuple[Array, Array, Data]:
+    dtype = arrays.promoted(P.variance, data.y)
+    mean, variance = on_mesh(routes.moments, _edges(P, dtype), columns := _columns(data, dtype))
+    mean, variance = mean.reshape(P.variance.shape[:2]), variance.reshape(P.variance.shape)
+    return mean.astype(dtype), variance.astype(dtype), columns
+
+
+@partial(jax.jit, static_argnums=0)
+def _sample(shape: tuple[int, ...], key: Array, P: TreeProcess) -> Array:
+    draws = on_mesh(partial(routes.draws, shape), _edges(P, P.variance.dtype), key)
+    return draws.reshape(shape + P.variance.shape[:2]).astype(P.variance.dtype)
+
+
+@partial(jax.jit, static_argnums=0)
+def _sample_posterior(shape: tuple[int, ...], key: Array, posterior: ProcessPosterior) -> Array:
+    mean, noise = posterior.mean, posterior._noise
+    data = Data(jnp.zeros_like(noise), posterior._where, noise, posterior._at, posterior._design)
+    edges = _edges(posterior._prior, mean.dtype)
+    deviations = on_mesh(partial(routes.deviations, shape), edges, data, key)
+    return jnp.expand_dims(mean, range(len(shape))) + deviations.reshape(shape + mean.shape).astype(
+        mean.dtype
+    )
+
+
+def _restore_process(version: int, tree: Tree, *values: Any) -> TreeProcess:
+    """Pickles refer to this function by name."""
+    require_format(version)
+    return TreeProcess.tree_unflatten((), [tree, *map(restored, values)])

@@ -1,0 +1,124 @@
+"""Generalised least squares, with an operator as the covariance."""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from ultrajax._core import arrays
+from ultrajax._core.operator import Ultrametric, checked
+from ultrajax._device import density
+from ultrajax._device.guards import nan_unless
+from ultrajax._device.nodes import edge_lengths
+from ultrajax._host.levels import Levels
+from ultrajax._host.pytrees import pytree
+from ultrajax._plumbing.indexing import opaque
+from ultrajax._plumbing.rounding import settled
+from ultrajax._plumbing.sharding import on_mesh
+
+
+@pytree
+class GLSResult(NamedTuple):
+    """What `gls` returns, as R's nlme reports it. n counts the observed rows.
+
+    Attributes:
+        coefficients: `(p,)`.
+        covariance: `(p, p)`, that of the coefficients at `scale`. The square roots of its
+            diagonal are their standard errors.
+        scale: the residual quadratic form over n - p.
+        log_likelihood: at the best coefficients and scale, whose divisor is n.
+        restricted_log_likelihood: REML's, at `scale`.
+    """
+
+    coefficients: Array
+    covariance: Array
+    scale: Array
+    log_likelihood: Array
+    restricted_log_likelihood: Array
+
+
+def gls(A: Ultrametric, X: Any, y: Any, *, where: Any = None) -> GLSResult:
+    """Fit y = X β + N(0, scale * A), in O(n p²). It is NaN unless `A` is positive definite.
+
+    Args:
+        A: the covariance of the residuals, up to its scale.
+        X: `(n, p)`. Include a column of ones for an intercept. Columns that depend on each
+            other raise, or give NaN if they are traced.
+        y: `(n,)`.
+        where: boolean `(n,)`. Rows where it is false are ignored, NaN or not.
+
+    >>> A = uj.from_dense([[2, 1, 0], [1, 2, 0], [0, 0, 3]])
+    >>> print(uj.gls(A, np.ones((3, 1)), [1, 3, 8]).coefficients.round(3))
+    [4.]
+    """
+    n = checked(A).shape[0]
+    X, y = arrays.real_operand(X, "X", A.dtype), arrays.real_operand(y, "y", A.dtype)
+    if X.ndim != 2 or X.shape[0] != n or not X.size:
+        raise ValueError(f"X must have shape ({n}, p), with a column for each term, got {X.shape}")
+    if y.shape != (n,):
+        raise ValueError(f"y must have shape ({n},), got {y.shape}; for a batch, use jax.vmap")
+    mask = None if where is None else arrays.row_mask(where, y.shape)
+    if is_checked := arrays.is_readable((X, mask)):
+        working = arrays.working_dtype(jax.dtypes.canonicalize_dtype(arrays.promoted(A.f, X, y)))
+        _require_full_rank(*jax.device_get((X, mask)), working)
+    return _gls(is_checked, A, X, y, mask)
+
+
+def _require_full_rank(X: np.ndarray, where: np.ndarray | None, working: np.dtype) -> None:
+    rows = np.where(True if where is None else where[:, None], X, 0)
+    eps = max(np.finfo(working).eps, jnp.finfo(arrays.inexact(X.dtype)).eps)
+    rows = arrays.finite_reals(rows, "X").astype(float)
+    dependent, direction = _weakest_direction(np, rows, float(eps))
+    if dependent:
+        columns = np.flatnonzero(np.abs(direction) > 1e-3).tolist()
+        raise ValueError(
+            f"X is rank-deficient: over the observed rows, its columns {columns} are linearly "
+            f"dependent in {working}. Drop one, or centre those that are nearly constant"
+        )
+
+
+def _weakest_direction(xp: Any, X: Any, eps: float) -> tuple[Any, Any]:
+    """Whether the columns depend on each other to rounding, and the combination that shows it."""
+    n, p = X.shape
+    sizes = xp.max(xp.abs(X), axis=0, keepdims=True)
+    scaled = xp.pad(X / xp.where(sizes == 0, 1, sizes), [(0, max(p - n, 0)), (0, 0)])
+    _, values, directions = xp.linalg.svd(xp.linalg.qr(scaled, mode="r"))
+    return values[-1] <= eps * max(8, math.sqrt(n) / 4) * values[0], directions[-1]
+
+
+def _fit(is_checked: bool, levels: Levels, f: Array, data: Array, where: Array) -> GLSResult:
+    levels, data = opaque(levels), jnp.where(where[:, None], data, 0)
+    white, logdet = density.whitened(levels, edge_lengths(levels, settled(f)), where, data)
+    n, p = jnp.sum(where.astype(f.dtype)), data.shape[1] - 1
+    if not is_checked:
+        eps = float(jnp.finfo(f.dtype).eps)
+        dependent, _ = _weakest_direction(jnp, lax.stop_gradient(data[:, :p]), eps)
+        white *= nan_unless(~dependent, f.dtype)
+
+    with jax.default_matmul_precision("highest"):
+        Q, R = jnp.linalg.qr(jnp.pad(white[:, :p], [(0, max(p - len(data), 0)), (0, 0)]))
+        Q, inverse = Q[: len(data)], solve_triangular(R, jnp.eye(p, dtype=f.dtype))
+        squares = jnp.sum(jnp.square(white[:, p] - Q @ (fitted := white[:, p] @ Q)))
+        coefficients, unscaled = inverse @ fitted, inverse @ inverse.T
+    squares *= nan_unless(n > p, f.dtype)
+
+    def profiled(count: Array) -> Array:
+        return -(count * (jnp.log(2 * math.pi * squares / count) + 1) + logdet) / 2
+
+    restricted = profiled(n - p) - jnp.sum(jnp.log(jnp.abs(jnp.diagonal(R))))
+    scale = squares / (n - p)
+    return GLSResult(coefficients, scale * unscaled, scale, profiled(n), restricted)
+
+
+@partial(jax.jit, static_argnums=0)
+def _gls(is_checked: bool, A: Ultrametric, X: Array, y: Array, where: Array | None) -> GLSResult:
+    working = arrays.working_dtype(dtype := arrays.promoted(A.f, X, y))
+    data = jnp.column_stack([X.astype(working), y.astype(working)])
+    where = jnp.ones_like(y, bool) if where is None else where
+    result = on_mesh(partial(_fit, is_checked), A.tree._levels, A.f.astype(working), data, where)
+    return jax.tree.map(lambda array: array.astype(dtype), result)
