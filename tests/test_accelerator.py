@@ -96,7 +96,8 @@ def test_nothing_loops_branches_or_calls_the_host(platform):
     def work(A, x):
         def loss(lengths):
             B = uj.from_branch_lengths(A.tree, lengths)
-            return uj.normal_logpdf(x, B) + x @ B.solve(B @ x, assume_a="pos")
+            P = uj.TreeProcess.brownian(A.tree, lengths)
+            return uj.normal_logpdf(x, B) + P.log_prob(x) + x @ B.solve(B @ x, assume_a="pos")
 
         return jax.value_and_grad(loss)(A.tree.path_sums(A.f))
 

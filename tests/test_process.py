@@ -324,3 +324,21 @@ def test_the_slope_in_the_scale_under_a_vague_root(data):
 
     with jax.enable_x64(False):
         assert_close(jax.grad(density)(0.0), (residual @ inverse @ residual - 63) / 2, 50)
+
+
+def test_the_level_form_where_rounds_pair_up(rng):
+    """Against the walk, which the tests above hold against dense algebra."""
+    size = 300
+    edges, y = rng.uniform(0.1, 1, (3, 2 * size - 1)), rng.normal(size=2 * size - 1)
+
+    @jax.jit
+    def run(tree):
+        P = uj.TreeProcess(tree, edges[0], transition=edges[1], shift=edges[2])
+        posterior = P.condition(y, at=np.arange(len(y)), noise=5.0)
+        return posterior.mean, posterior.variance
+
+    for shape in SHAPES:
+        tree = uj.Tree.from_parents(ref.make_parents(shape, size))
+        with uj.level_form():
+            contracted = run(tree)
+        agree(contracted, run(tree), 1e4)

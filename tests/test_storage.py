@@ -1,4 +1,5 @@
-"""Pickles, copies and checkpoints. The fixtures were written by commit 7776a2d."""
+"""Pickles, copies and checkpoints. Commit e369b49 wrote the second layout and the posterior,
+and commit 7776a2d the other fixtures."""
 
 import copy
 import pickle
@@ -76,13 +77,13 @@ def template():
     return {"A": A, "F": A.factor(), "stack": uj.stack([B, B]), "bias": jnp.ones(3), "adam": state}
 
 
-def with_equinox(like):
-    return eqx.tree_deserialise_leaves(FIXTURES / "layout1.eqx", like)
+def with_equinox(like, layout=1):
+    return eqx.tree_deserialise_leaves(FIXTURES / f"layout{layout}.eqx", like)
 
 
-def with_orbax(like):
+def with_orbax(like, layout=1):
     with ocp.StandardCheckpointer() as checkpointer:
-        return checkpointer.restore(FIXTURES.absolute() / "layout1_orbax", like)
+        return checkpointer.restore(FIXTURES.absolute() / f"layout{layout}_orbax", like)
 
 
 @pytest.mark.parametrize("restore", [with_equinox, with_orbax])
@@ -96,6 +97,22 @@ def test_a_checkpoint_of_the_first_layout_is_refused_and_then_upgraded(restore):
     assert state["bias"].tolist() == [0, 1, 2]
     first_rows = jax.vmap(lambda A: A @ jnp.eye(4)[0])(state["stack"])
     assert first_rows.tolist() == [[5, 2, 1, 1], [6, 1, 1, 1]]
+
+
+@pytest.mark.parametrize("restore", [with_equinox, with_orbax])
+def test_a_checkpoint_of_the_second_layout_opens_as_it_is(restore, form):
+    state, A = restore(template(), layout=2), uj.Ultrametric(uj.Tree.from_parents(PARENTS), F)
+    chex.assert_trees_all_equal(state["A"], A)
+    chex.assert_trees_all_close(state["F"], A.factor(), rtol=1e-5)
+    assert_close(state["F"].solve(M[0]), np.eye(5)[0])
+
+
+def test_a_pickled_posterior_still_loads_and_draws():
+    posterior = pickle.loads((FIXTURES / "format1_posterior.pickle").read_bytes())
+    expected = M @ np.linalg.solve(M + np.eye(5), np.arange(5))
+    assert_close(posterior.mean[:5], expected)
+    draws = posterior.sample(jax.random.key(0), 4000)
+    np.testing.assert_allclose(np.mean(draws, axis=0)[:5], expected, atol=0.1)
 
 
 @pytest.mark.parametrize("n, n_slots", [(1, 1), (2, 2), (100, 193), (3000, 3582), (40000, 45650)])

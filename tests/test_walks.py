@@ -51,7 +51,15 @@ def product_and_gradient(A, Y):
     return jax.value_and_grad(lambda f, Y: jnp.sum((Y @ A.with_f(f)) ** 2), (0, 1))(A.f, Y)
 
 
+def traits(A, y):
+    def density(rate):
+        return uj.TreeProcess.brownian(A.tree, A.f, rate).log_prob(jnp.outer(y, y[:3]))
+
+    return jax.grad(density)(jnp.eye(3))
+
+
 WORK = {
+    "traits": traits,
     "solve": lambda A, y: A.solve(y),
     "likelihood": likelihood,
     "condition": lambda A, y: uj.condition(A, y, where=y > 0, noise=0.1).variance,

@@ -40,7 +40,7 @@ class Model(NamedTuple):
 
     tree: Topology
     Q: Array
-    T: Array
+    T: Array | None
     s: Array
 
 
@@ -73,7 +73,8 @@ def moments(model: Model, seen: Observations, flat: bool) -> tuple[Array, Array]
 
 
 def draw(model: Model, white: Array) -> Array:
-    step = Linear(transposed(model.T), model.s + product(matrices.square_root(model.Q), white))
+    T = identity(model.Q) + jnp.zeros_like(model.Q) if model.T is None else model.T
+    step = Linear(transposed(T), model.s + product(matrices.square_root(model.Q), white))
     return step(from_above(model.tree, step))
 
 
@@ -104,6 +105,7 @@ class _Factors(NamedTuple):
 
     Attributes:
         edges: each node's map, from what its children send to what it has `sent`.
+        K: the precision about T z(parent) + s, from all the data at and below a node.
         from_children, X: the precision about a node, without and with the rest of its rows.
         damping, gain: (I + C X)⁻¹, and G: how the posterior mean follows the parent's value.
         at_root: `(k, k, 1)`, the precision about the value above the root.
@@ -115,6 +117,7 @@ class _Factors(NamedTuple):
     X: Array
     damping: Array
     gain: Array
+    K: Array
     sent: Array
     at_root: Array
     logdet: Array
@@ -122,8 +125,9 @@ class _Factors(NamedTuple):
 
 
 def _eliminate(model: Model, seen: Observations) -> _Factors:
-    update, HT = _Update.of(model.Q, seen.sharp), product(seen.sharp.H, model.T)
-    J = sandwich(transposed(HT), update.S_inverse)
+    update = _Update.of(model.Q, seen.sharp)
+    of_sharp = sandwich(transposed(seen.sharp.H), update.S_inverse)
+    J = sandwich(transposed(model.T), of_sharp)
     edges = sharp = Riccati(product(update.kept, model.T), update.variance, J)
     if (own := seen.precision()) is not None:
         edges = sharp.after(sharp.adding(own))
@@ -131,20 +135,21 @@ def _eliminate(model: Model, seen: Observations) -> _Factors:
     X = from_children if own is None else from_children + own
 
     damping, logdet = sharp.damping(X)
-    gain = product(damping, sharp.A)
-    sent = J + symmetric(product(transposed(sharp.A), product(X, gain)))
+    follows = product(damping, update.kept)
+    K = of_sharp + symmetric(product(transposed(update.kept), product(X, follows)))
+    gain, sent = product(follows, model.T), sandwich(transposed(model.T), K)
     logdet = jnp.sum(logdet + update.S_logdet)
     if seen.rest is not None:
         logdet += jnp.sum(jnp.log(seen.rest.noise))
     sound = everywhere(update.regular) & jnp.isfinite(logdet)
     at_root = _at_root(model, sent)
-    return _Factors(update, edges, from_children, X, damping, gain, sent, at_root, logdet, sound)
+    return _Factors(update, edges, from_children, X, damping, gain, K, sent, at_root, logdet, sound)
 
 
 def _with_a_long_root(model: Model) -> Model:
-    """Variance added to a flat prior changes nothing. It keeps a short path from pinning the root."""
+    """A flat prior stays flat with more variance, which keeps a short path from pinning it."""
     largest = jnp.max(diagonal(lax.stop_gradient(model.Q)), axis=2, keepdims=True)
-    added = product(model.T, largest * transposed(model.T))
+    added = sandwich(model.T, largest * identity(largest))
     return model._replace(Q=model.Q + _only_at_root(model, added))
 
 
@@ -210,10 +215,12 @@ def _solve(
 def _refined(
     model: Model, seen: Observations, factors: _Factors, root_variance: Array | None
 ) -> _Solution:
-    """Solve again for the deviations from a first solution.
+    """In float32, solve again for the deviations from a first solution.
 
     A multiplier is a small residual over a small variance, so it needs more digits than z has.
     """
+    if model.Q.dtype == jnp.float64:
+        return _solve(model, seen, factors, root_variance)
     first = _solve(*lax.stop_gradient((model, seen, factors, root_variance)))
     # Every difference must be from the very same values.
     z = settled(first.z)
@@ -253,37 +260,40 @@ def _deviance_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     Taking that from the posterior variance instead would cancel on a very short branch.
     """
     (model, seen, factors, _), (d_model, d_seen, *_) = primals, tangents
-    z, above, alpha, of_sharp, of_rest = solution = _refined(*primals)
+    _, above, alpha, *_ = solution = _refined(*primals)
     outside = _outside_variances(model, factors)
-    prior, H = model.Q + sandwich(model.T, outside), seen.sharp.H
-    update = _Update.of(prior, seen.sharp)
-    damping = inverse_and_logdet(identity(prior) + product(update.variance, factors.X))[0]
-    under = product(factors.X, damping)
+    spread = sandwich(model.T, outside)
+    kappa = product(factors.K, inverse_and_logdet(identity(spread) + product(spread, factors.K))[0])
+    in_T = (
+        None
+        if model.T is None
+        else 2 * (product(kappa, model.T, outside) - alpha * transposed(above))
+    )
+    in_rows = _gradient_in_rows(seen, model.Q + spread, factors.X, solution)
+    gradient = kappa - alpha * transposed(alpha), in_T, -2 * alpha, *in_rows
+    changes = d_model.Q, d_model.T, d_model.s, d_seen.sharp, d_seen.rest
+    slopes = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(a * b), gradient, changes))
+    return _squares(model, seen, solution) + factors.logdet, sum(slopes[1:], slopes[0])
 
-    kappa = sandwich(transposed(H), update.S_inverse) + sandwich(transposed(update.kept), under)
-    pull = product(transposed(update.kalman_gain), under)
-    in_T = product(kappa, model.T, outside) - alpha * transposed(above)
+
+def _gradient_in_rows(
+    seen: Observations, prior: Array, X: Array, solution: _Solution
+) -> tuple[Rows, Rows | None]:
+    """`prior` is each node's variance, given the data outside its subtree."""
+    (z, _, _, of_sharp, of_rest), update = solution, _Update.of(prior, seen.sharp)
+    damping = inverse_and_logdet(identity(prior) + product(update.variance, X))[0]
+    pull = product(transposed(update.kalman_gain), product(X, damping))
     in_H = (
         transposed(update.kalman_gain) - product(pull, update.variance) - of_sharp * transposed(z)
     )
     in_noise = diagonal(update.S_inverse + product(pull, update.kalman_gain)) - of_sharp * of_sharp
-    gradient = [
-        kappa - alpha * transposed(alpha),
-        2 * in_T,
-        -2 * alpha,
-        2 * in_H,
-        in_noise,
-        2 * of_sharp,
-    ]
-    changes = [d_model.Q, d_model.T, d_model.s, *d_seen.sharp]
-    if (rest := seen.rest) is not None and of_rest is not None:
-        spread = product(rest.H, seen.picked(product(damping, update.variance))) / rest.noise
-        leverage = jnp.sum(spread * rest.H, axis=1, keepdims=True)
-        in_H = spread - of_rest * transposed(seen.picked(z))
-        gradient += [2 * in_H, (1 - leverage) / rest.noise - of_rest * of_rest, 2 * of_rest]
-        changes += d_seen.rest
-    slopes = [jnp.sum(partial * change) for partial, change in zip(gradient, changes)]
-    return _squares(model, seen, solution) + factors.logdet, sum(slopes[1:], slopes[0])
+    in_sharp = Rows(2 * in_H, in_noise, 2 * of_sharp)
+    if (rest := seen.rest) is None or of_rest is None:
+        return in_sharp, None
+    spread = product(rest.H, seen.picked(product(damping, update.variance))) / rest.noise
+    leverage = jnp.sum(spread * rest.H, axis=1, keepdims=True)
+    in_H = spread - of_rest * transposed(seen.picked(z))
+    return in_sharp, Rows(2 * in_H, (1 - leverage) / rest.noise - of_rest * of_rest, 2 * of_rest)
 
 
 def _outside_variances(model: Model, factors: _Factors) -> Array:

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from ultrajax._device.guards import root
 from ultrajax._plumbing.indexing import align
+from ultrajax._plumbing.rounding import settled
 
 # A pivot within this many roundings, times k, of its diagonal entry counts as zero.
 _ROUNDINGS = 8
@@ -20,22 +21,24 @@ _ROUNDINGS = 8
 _ASYMMETRY = 1e-3
 
 
-def product(first: Array, *others: Array) -> Array:
+def product(*factors: Array | None) -> Array:
+    """`None` stands for the identity, and costs nothing."""
+    first, *others = (M for M in factors if M is not None)
     for other in others:
         terms = [first[:, j, None] * other[None, j] for j in range(len(other))]
-        first = sum(terms[1:], terms[0])
+        first = _stored(sum(terms[1:], terms[0]))
     return first
 
 
-def transposed(M: Array) -> Array:
-    return jnp.swapaxes(M, 0, 1)
+def transposed(M: Any) -> Any:
+    return None if M is None else jnp.swapaxes(M, 0, 1)
 
 
 def symmetric(M: Array) -> Array:
     return (M + transposed(M)) / 2
 
 
-def sandwich(outer: Array, inner: Array) -> Array:
+def sandwich(outer: Array | None, inner: Array) -> Array:
     """outer inner outerᵀ."""
     return product(outer, inner, transposed(outer))
 
@@ -60,27 +63,53 @@ def inverse_and_logdet(M: Array, definite: bool = False) -> tuple[Array, Array]:
     if (k := len(M)) == 1:
         return 1 / M, jnp.log(jnp.abs(M[0, 0]))
     row = align(lax.iota(np.int32, k), M)
+    column = transposed(row)
 
-    def eliminate(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows, pivots = state
-        chosen = _at(rows, j, 0)
+    def eliminate(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """In place: column j of the matrix makes way for a column of the inverse."""
+        M, pivots, order = state
+        chosen = _at(M, j, 0)
         if not definite:
-            own, largest = chosen, jnp.abs(_at(chosen, j, 1))
-            best = jnp.full_like(largest, j, np.int32)
-            for i in range(1, k):
-                size = jnp.abs(_at(rows[i, None], j, 1))
-                better = (size > largest) & (i > j)
-                best, largest = jnp.where(better, i, best), jnp.where(better, size, largest)
-                chosen = jnp.where(better, rows[i, None], chosen)
-            rows = jnp.where(row == best, own, rows)
+            best = _stored(_largest_from(j, _at(M, j, 1)))
+            own, chosen = chosen, _picked(M, best)
+            M = jnp.where(row == best, own, M)
+            order = jnp.where(
+                row == j, _picked(order, best), jnp.where(row == best, _at(order, j, 0), order)
+            )
         pivot = _at(chosen, j, 1)
-        rows = jnp.where(row == j, chosen / pivot, rows - _at(rows, j, 1) * (chosen / pivot))
-        return rows, jnp.where(row == j, pivot, pivots)
+        scaled = _stored(jnp.where(column == j, 1, chosen) / pivot)
+        M = jnp.where(
+            row == j, scaled, jnp.where(column == j, 0, M) - _stored(_at(M, j, 1)) * scaled
+        )
+        return M, jnp.where(row == j, pivot, pivots), order
 
-    start = jnp.concatenate([M, identity(M) + jnp.zeros_like(M)], axis=1), jnp.ones_like(M[:, :1])
-    rows, pivots = lax.fori_loop(np.int32(0), np.int32(k), eliminate, start)
+    ones = jnp.ones_like(M[:, :1])
+    start = M, ones, row * ones.astype(np.int32)
+    M, pivots, order = lax.fori_loop(np.int32(0), np.int32(k), eliminate, start)
     logs = jnp.log(jnp.abs(pivots[:, 0]))
-    return rows[:, k:], sum(logs[1:], logs[0])
+    if not definite:  # That inverted the matrix whose rows are in this order.
+        M = product(M, (order == column).astype(M.dtype))
+    return M, sum(logs[1:], logs[0])
+
+
+def _largest_from(j: Array, column: Array) -> Array:
+    """The row, from j on, with the largest entry."""
+    largest = jnp.abs(_at(column, j, 0))
+    best = j + jnp.zeros_like(largest, np.int32)
+    for i in range(1, len(column)):
+        better = (jnp.abs(column[i, None]) > largest) & (i > j)
+        best, largest = (
+            jnp.where(better, i, best),
+            jnp.where(better, jnp.abs(column[i, None]), largest),
+        )
+    return best
+
+
+def _picked(M: Array, row: Array) -> Array:
+    chosen = M[:1]
+    for i in range(1, len(M)):
+        chosen = jnp.where(row == i, M[i, None], chosen)
+    return chosen
 
 
 @inverse_and_logdet.defjvp
@@ -128,6 +157,11 @@ def is_variance(Q: Array) -> Array:
     correlations = symmetric(Q) / jnp.where(bound == 0, 1, bound) + tolerance(Q) * identity(Q)
     eliminated = lax.fori_loop(np.int32(0), np.int32(len(Q) - 1), pivot_away, correlations)
     return plausible & (diagonal(eliminated) > 0)
+
+
+def _stored(M: Array) -> Array:
+    """Each entry is about to be read k times, and XLA would compute it anew for each."""
+    return settled(M) if M.ndim > 2 else M
 
 
 def _at(M: Array, j: Array, axis: int) -> Array:

@@ -98,9 +98,7 @@ def _as_brownian(edges: Edges) -> tuple[Topology, Array, Array]:
 
 def _model(edges: Edges) -> inference.Model:
     tree, Q = opaque(edges.tree), matrices.symmetric(jnp.moveaxis(edges.variance, 0, 2))
-    T = matrices.identity(Q) + jnp.zeros_like(Q)
-    if edges.transition is not None:
-        T = jnp.moveaxis(edges.transition, 0, 2)
+    T = None if edges.transition is None else jnp.moveaxis(edges.transition, 0, 2)
     s = jnp.zeros_like(Q[:, :1]) if edges.shift is None else edges.shift.T[:, None]
     if edges.root is not None:
         from_root = matrices.product(T, edges.root[:, None, None])
