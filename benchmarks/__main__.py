@@ -47,11 +47,16 @@ def main():
     parser.add_argument("tables", nargs="*", help=f"by default all: {', '.join(TABLES)}")
     parser.add_argument("--quick", action="store_true", help="only the first case of each table")
     parser.add_argument("--docs", action="store_true", help="also write the results into docs/")
+    parser.add_argument(
+        "--level-form", action="store_true", help="without a GPU, time its programs on the CPU"
+    )
     args = parser.parse_args()
     if unknown := set(args.tables) - set(TABLES):
         parser.error(f"no table is named {min(unknown)!r}")
-    if args.quick and args.docs:
-        parser.error("--docs needs whole tables, so it excludes --quick")
+    if args.docs and (args.quick or args.level_form):
+        parser.error("--docs needs whole tables as they are, so it excludes the other options")
+    if args.level_form:
+        os.environ["ULTRAJAX_TIME_LEVELS"] = "1"
 
     # Without a GPU, the CUDA plugin loads only if it is not asked to run anything.
     if find_spec("jax_cuda13_plugin") and not shutil.which("nvidia-smi"):

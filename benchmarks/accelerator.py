@@ -1,16 +1,16 @@
 """The GPU's programs in float32: compiled for an H100 on any machine, and timed on a real GPU."""
 
+import os
 import sys
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 import ultrajax as uj
 from benchmarks import launches, peers
 from benchmarks.inputs import dense_matrix, problem
-from benchmarks.products import likelihood, product, value_and_gradient
 from benchmarks.timing import check, compiled, race
+from benchmarks.work import likelihood, process_likelihood, product, value_and_gradient
 
 # Each takes the operator and the operand.
 WORK = {
@@ -21,8 +21,11 @@ WORK = {
     "`from_branch_lengths`": lambda A, _: uj.from_branch_lengths(A.tree, A.f).f,
     'Solve, `assume_a="pos"`': lambda A, x: A.solve(x, assume_a="pos"),
     "Likelihood and gradient": likelihood,
+    "The same, for a process of traits": lambda A, y: process_likelihood(
+        A.tree, A.f, jnp.eye(y.shape[1]) + 0.5, y, y > -0.5
+    ),
 }
-PRODUCTS = "Product", "Dense product", "hyperiax"
+PEERS = "Dense product", "hyperiax"
 
 
 def _call(work, A, x, real):
@@ -35,7 +38,8 @@ def _call(work, A, x, real):
 
 def measure(work, tree, n, columns):
     A, x = problem(tree, n, "float32", columns)
-    return _for_h100(work, A, x) | _on_this_gpu(work, A, x)
+    is_timed = jax.default_backend() != "cpu" or "ULTRAJAX_TIME_LEVELS" in os.environ
+    return _for_h100(work, A, x) | (on_this_device(work, A, x) if is_timed else {})
 
 
 def _for_h100(work, A, x):
@@ -55,15 +59,13 @@ def _for_h100(work, A, x):
     }
 
 
-def _on_this_gpu(work, A, x):
-    if jax.default_backend() == "cpu":
-        return {}
+def on_this_device(work, A, x):
+    """Time the level form, which a GPU runs by itself, after checking it against a CPU's walk."""
     function, *args = _call(work, A, x, real=True)
-    call = compiled(function, *jax.device_put(args))
-    if work in PRODUCTS:
-        check(call(), peers.exact_product(A, x), 1e-2)  # A GPU's dense product is in TF32.
-    else:
-        on_cpu = jax.jit(function)(*jax.device_put(args, jax.devices("cpu")[0]))
-        for actual, expected in zip(*map(jax.tree.leaves, (call(), on_cpu))):
-            check(np.asarray(actual), expected)
-    return race({"time": call})
+    on_cpu, *cpu_args = (product, A, x) if work in PEERS else (function, *args)
+    expected = jax.jit(on_cpu)(*jax.device_put(cpu_args, jax.devices("cpu")[0]))
+    with uj.level_form():
+        call = compiled(function, *jax.device_put(args))
+        for actual, wanted in zip(*map(jax.tree.leaves, (call(), expected))):
+            check(actual, wanted, 1e-2)  # A GPU's dense product is in TF32.
+        return race({"time": call})

@@ -31,6 +31,26 @@ def _from_linkage(tree, n):
     return lambda: uj.from_linkage(Z), lambda A: check(A[*cherries.T[:2]], cherries[:, 2])
 
 
+def _from_edges(tree, n):
+    parents, names = parents_of(tree, n), _names(2 * n - 1)
+    rows = np.random.default_rng(0).permutation(len(parents) - 1)
+    columns = [names[row] for row in rows], [names[parent] for parent in parents[rows]]
+
+    def build():
+        H = uj.Hierarchy.from_edges(*columns)
+        return H.tree, H.index(names[:1]), H
+
+    def verify(result):
+        tree, _, H = result
+        check(np.asarray(tree.parents)[H.index(columns[0])], H.index(columns[1]), 0)
+
+    return build, verify
+
+
+def _names(count):
+    return [f"n{node:08d}" for node in range(count)]
+
+
 def _from_groups(tree, n):
     codes = np.random.default_rng(0).integers(50, size=(n, 3))
     groups = codes.astype(str)
@@ -70,6 +90,7 @@ def _from_newick(tree, n):
 
 BUILDERS = {
     "Tree.from_parents": _from_parents,
+    "Hierarchy.from_edges": _from_edges,
     "from_linkage": _from_linkage,
     "from_groups": _from_groups,
     "from_graph": _from_graph,
@@ -88,5 +109,8 @@ def builder(name, tree, n):
     # Only the time is wanted, not a walk over a million labels to wait for them.
     timed = {"time": lambda: bool(build())}
     if name == "from_graph":
-        timed["higra"] = peers.higra_single_linkage(*neighbour_graph(n))
+        timed["rival"] = peers.higra_single_linkage(*neighbour_graph(n))
+    if name == "Hierarchy.from_edges":
+        from_parents, names = _from_parents(tree, n)[0], _names(2 * n - 1)
+        timed["rival"] = lambda: bool((from_parents(), dict(zip(names, range(len(names))))))
     return race(timed, rounds=3, warm=n < 1000) | {"bytes": peak}

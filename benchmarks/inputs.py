@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 import ultrajax as uj
 
 ROOT = Path(__file__).parents[1]
-RESULTS = ROOT / "benchmarks" / "results"
+RESULTS = Path(os.environ.get("ULTRAJAX_RESULTS", ROOT / "benchmarks" / "results"))
 DATA = os.environ.get("ULTRAJAX_DATA")
 
 

@@ -2,7 +2,6 @@
 
 import jax
 import numpy as np
-from ultrametric_matrix_tools import UltrametricTree
 
 import ultrajax as uj
 from benchmarks.inputs import dense_matrix
@@ -21,6 +20,8 @@ def _inputs(n, kind):
 
 
 def multiplication(n):
+    from ultrametric_matrix_tools import UltrametricTree
+
     M, x = _inputs(n, "special")
     A, X = uj.from_dense(M), jax.numpy.asarray(x)
     first = first_call(uj.Ultrametric.matvec, A, X)
@@ -54,6 +55,8 @@ def _jacobi(multiply, diagonal, b):
 
 
 def systems(n):
+    from ultrametric_matrix_tools import UltrametricTree
+
     M, b = _inputs(n, "dominant")
     A, diagonal = uj.from_dense(M, check=False), np.diag(M).copy()
     first = {

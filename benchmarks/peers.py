@@ -3,14 +3,27 @@
 The tree peers are handed the branch lengths ready-made; ultrajax derives them in every call.
 """
 
-import higra
-import hyperiax
+import functools
+
 import jax
-import numba
 import numpy as np
 
 
+def with_numba(function):
+    """Each peer is imported on first use, so that a table needs only its own."""
+
+    @functools.cache
+    def compiled():
+        import numba
+
+        return numba.njit(cache=True)(function)
+
+    return lambda *arguments: compiled()(*arguments)
+
+
 def with_higra(A, x):
+    import higra
+
     parents = np.array(A.tree.parents)
     parents[-1] = len(parents) - 1
     tree, add = higra.Tree(parents), higra.Accumulators.sum
@@ -25,12 +38,14 @@ def with_higra(A, x):
 
 def higra_single_linkage(edges, weights):
     """Its graph is ready-made, and it returns parents and heights, with no levels."""
+    import higra
+
     graph = higra.UndirectedGraph(edges.max() + 1)
     graph.add_edges(*edges.T)
     return lambda: bool(higra.bpt_canonical(graph, weights))
 
 
-@numba.njit(cache=True)
+@with_numba
 def _loop(parents, w, x, work):
     n, root = len(x), len(parents) - 1
     work[n:] = 0
@@ -70,7 +85,7 @@ def exact_product(A, x):
     return _loop(parents, w, np.array(x, float), np.empty((len(f), *x.shape[1:])))
 
 
-@numba.njit(cache=True)
+@with_numba
 def naive_product(M, x):
     """The textbook double loop, which is the paper's kind of baseline."""
     y = np.zeros_like(x)
@@ -82,6 +97,8 @@ def naive_product(M, x):
 
 def hyperiax_product(A, x):
     """Returns the function to compile, its argument, and the tree's depth."""
+    import hyperiax
+
     parents = np.asarray(A.tree.parents)
     children = [[] for _ in parents]
     for node, parent in enumerate(parents[:-1]):

@@ -8,10 +8,7 @@ import ultrajax as uj
 from benchmarks import peers
 from benchmarks.inputs import parents_of, problem
 from benchmarks.timing import check, check_each, compiled, error, first_call, race, temporary_bytes
-
-
-def product(A, x):
-    return A @ x
+from benchmarks.work import definite_solve, likelihood, product, value_and_gradient
 
 
 def against_peers(tree, n, dtype, columns):
@@ -56,11 +53,6 @@ def in_loop(n):
     return times | {"ultrajax": times["ultrajax"] / n_steps}
 
 
-def value_and_gradient(A, x, cotangent):
-    y, pull_back = jax.vjp(lambda f, x: A.with_f(f) @ x, A.f, x)
-    return y, *pull_back(cotangent)
-
-
 def under_transforms(tree, n, dtype, columns):
     A, x = problem(tree, n, dtype, columns)
     expected, X = peers.exact_product(A, x), jnp.asarray(x)
@@ -74,14 +66,6 @@ def under_transforms(tree, n, dtype, columns):
     check(y, expected), check(in_x, 2 * expected)
     check(jnp.vdot(in_f, A.f), 2 * np.vdot(x, expected))  # The product is linear in f.
     return race(rivals) | {"memory": temporary_bytes(product, A, X) / x.nbytes}
-
-
-def likelihood(A, y):
-    return jax.value_and_grad(lambda f: uj.normal_logpdf(y, A.with_f(f)))(A.f)
-
-
-def definite_solve(A, b):
-    return A.solve(b, assume_a="pos")
 
 
 def compile_times(n):

@@ -4,7 +4,7 @@ import os
 import platform
 import re
 import shutil
-from importlib.metadata import version
+from importlib.metadata import distributions
 
 import jax
 from matplotlib.figure import Figure
@@ -68,10 +68,11 @@ def publish(name, rows, to_docs):
 
 def _machine():
     packages = "jax", "numpy", "higra", "numba", "hyperiax", "ultrametric-matrix-tools"
+    versions = {found.name.replace("_", "-").lower(): found.version for found in distributions()}
     return (
         f"Device: {jax.devices()[0].device_kind}, on a {os.cpu_count()}-core {platform.machine()} "
         f"host. Python {platform.python_version()}, "
-        + ", ".join(f"{package} {version(package)}" for package in packages)
+        + ", ".join(f"{package} {versions[package]}" for package in packages if package in versions)
         + "."
     )
 

@@ -7,8 +7,8 @@ from scipy.linalg import cho_factor, cho_solve
 import ultrajax as uj
 from benchmarks import peers
 from benchmarks.inputs import dense_matrix, problem
-from benchmarks.products import definite_solve, likelihood, product
 from benchmarks.timing import check, compiled, race, temporary_bytes
+from benchmarks.work import definite_solve, likelihood, product
 
 MAX_CHOLESKY = 2**13
 

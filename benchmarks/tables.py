@@ -4,7 +4,7 @@ from collections.abc import Callable
 from itertools import product
 from typing import NamedTuple
 
-from benchmarks import accelerator, builders, paper, products, solves
+from benchmarks import accelerator, builders, paper, processes, products, solves
 from benchmarks.inputs import DATA
 
 
@@ -72,7 +72,8 @@ GPU_WORKLOADS = [
     *cases(work=["Product"], tree=["random"], n=[2**10, 2**15, 2**20], columns=[None, 32]),
     *cases(work=["Product"], tree=["random"], n=[100_000], columns=[32]),
     *cases(work=[*accelerator.WORK][1:4], tree=["random"], n=[2**15], columns=[32]),
-    *cases(work=[*accelerator.WORK][4:], tree=["random"], n=[2**15], columns=[None]),
+    *cases(work=[*accelerator.WORK][4:-1], tree=["random"], n=[2**15], columns=[None]),
+    *cases(work=[*accelerator.WORK][-1:], tree=["random"], n=[10_000], columns=[3]),
     *cases(work=["Dense product"], tree=["random"], n=[2**10, 2**15], columns=[32]),
     *cases(work=["hyperiax"], tree=["balanced"], n=[2**15], columns=[None]),
     *cases(work=["hyperiax"], tree=["single linkage"], n=[2**10], columns=[None]),
@@ -95,7 +96,7 @@ TABLES = {
     ),
     "batches": Table(
         products.batches,
-        cases(n=[2**15], dtype=DTYPES, columns=[8, 16, 24, 32, 64, 256, 1024]),
+        cases(n=[2**15], dtype=DTYPES, columns=[8, 13, 32, 100, 512]),
         {
             "dtype": label("dtype"),
             "Width": label("columns"),
@@ -217,6 +218,30 @@ TABLES = {
             "Its temporaries, bytes per leaf": per_leaf("bytes"),
         },
     ),
+    "traits": Table(
+        processes.density,
+        [*cases(n=[10**4], k=[1, 2, 3, 4, 8, 16]), *cases(n=[10**5, 10**6], k=[3])],
+        {
+            "Tips": size,
+            "k": label("k"),
+            "Density and gradient": time("traits", "unpinned"),
+            "In scalar ones": ratio("traits", "scalar", "unpinned"),
+            "First call": time("first", "unpinned"),
+            "Temporaries": lambda row: f"{row['unpinned']['bytes'] / 1e6:,.0f} MB",
+        },
+        ("unpinned",),
+    ),
+    "fit": Table(
+        processes.whole_fit,
+        cases(n=[10**4]),
+        {
+            "Tips": size,
+            "ultrajax, with compilation": time("ultrajax", "unpinned"),
+            "Rphylopars": time("rphylopars", "unpinned"),
+            "Speed-up": ratio("rphylopars", "ultrajax", "unpinned"),
+        },
+        ("unpinned",),
+    ),
     "accuracy": Table(
         products.accuracy,
         cases(tree=SHAPES),
@@ -234,6 +259,7 @@ TABLES = {
         [
             *cases(name=["Tree.from_parents"], tree=["random"], n=[50]),
             *cases(name=["Tree.from_parents"], tree=SHAPES, n=[2**20]),
+            *cases(name=["Hierarchy.from_edges"], tree=["random"], n=[500_000]),
             *cases(name=["from_linkage"], tree=["random"], n=[50, 10**5, 10**6]),
             *cases(name=["from_groups"], tree=["3 levels of strings"], n=[10**5, 10**6]),
             *cases(name=["from_graph"], tree=["10 n edges"], n=[50, 10**5, 10**6]),
@@ -245,7 +271,7 @@ TABLES = {
             "Input": label("tree"),
             "n": size,
             "Time": time("time"),
-            "Time ÷ Higra": ratio("time", "higra"),
+            "Time ÷ rival": ratio("time", "rival"),
             "Peak memory": lambda row: f"{row['pinned']['bytes'] / 1e6:,.0f} MB",
         },
     ),

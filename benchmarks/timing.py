@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 WARM_UP = 0.003
+DURATION = 1.5
 
 
 def seconds(function):
@@ -17,10 +18,10 @@ def seconds(function):
     return time.perf_counter() - began
 
 
-def race(rivals, *, duration=3.0, rounds=5, warm=True):
+def race(rivals, *, duration=None, rounds=5, warm=True):
     """Each rival's median time. Every round runs them all, in a shuffled order."""
     times, names, shuffler = {name: [] for name in rivals}, list(rivals), random.Random(0)
-    deadline = time.perf_counter() + duration
+    deadline = time.perf_counter() + (DURATION if duration is None else duration)
     while len(times[names[0]]) < rounds or time.perf_counter() < deadline:
         shuffler.shuffle(names)
         for name in names:

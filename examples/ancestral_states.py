@@ -23,21 +23,11 @@ import ultrajax as uj
 def reconstruct(V, y):
     """The mean and the variance at every node. `y` is NaN where it was not observed."""
     observed = ~jnp.isnan(y)
-    posterior = uj.condition(V, jnp.stack([y, jnp.ones_like(y)]), where=observed)
-    from_y, from_ones = posterior.mean
-
-    def inner(a, b):
-        """aᵀ V⁻¹ b over the observed tips, from the steps that the means take along branches."""
-        lengths, above = V.branch_lengths, V.tree.parents
-        steps = [z - jnp.where(above < 0, 0, z[above]) for z in (a, b)]
-        return jnp.sum(steps[0] * steps[1] / jnp.where(lengths > 0, lengths, jnp.inf))
-
-    # Generalised least squares for the root, whose uncertainty then reaches every node.
-    precision = inner(from_ones, from_ones)
-    root = inner(from_ones, from_y) / precision
-    residual = from_y - root * from_ones
-    rate = inner(residual, residual) / (observed.sum() - 1)
-    return root + residual, rate * (posterior.variance[0] + (1 - from_ones) ** 2 / precision)
+    P = uj.TreeProcess.brownian(V.tree, V.branch_lengths, root=None)
+    posterior = P.condition(y, where=observed)
+    # The density is a constant, less half of the residual quadratic form.
+    squares = 2 * (P.log_prob(0 * y, where=observed) - P.log_prob(y, where=observed))
+    return posterior.mean, squares / (observed.sum() - 1) * posterior.variance
 
 
 def draw(V, labels, mean, margin, trait):
@@ -59,11 +49,12 @@ def draw(V, labels, mean, margin, trait):
 
 def load(tree_path, csv_path, trait):
     table, separator = tables.read_table(csv_path, [trait])
-    table.index = tables.tip_labels(table, tree_path, exclude=[trait])
+    H = uj.Hierarchy.read(tree_path)
+    table.index = tables.tip_labels(table, H, exclude=[trait])
     cells = tables.column(table, trait)
     y, missing = np.full(len(cells), np.nan), tables.is_missing(cells)
     y[~missing] = tables.numbers(cells[~missing], separator)
-    return *uj.read_tree(tree_path, order=table.index), y
+    return H.keep(table.index).covariance(), list(table.index), y
 
 
 def simulate(n=30):
@@ -85,8 +76,8 @@ def main(argv=None):
         mean, variance = map(np.asarray, reconstruct(V, y))
     if not np.isfinite(variance).all():
         raise ValueError(
-            "no reconstruction: it needs two observed tips, none of them at the root, no "
-            "negative branch, and equal values at tips with no distance between them"
+            "no reconstruction: it needs two observed tips, no negative branch, and some "
+            "distance between every two tips"
         )
     margin, root = 1.96 * np.sqrt(variance), np.argmin(V.tree.parents)
     draw(V, labels, mean, margin, args.data[2] if args.data else "trait").savefig(args.figure)

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from scipy.cluster.hierarchy import linkage
 from sklearn.datasets import load_digits
 
 import ultrajax as uj
@@ -18,6 +17,25 @@ import ultrajax as uj
 # Few training images, so that there are mistakes to compare.
 N_TRAINING = 200
 WEIGHTS = {"cross-entropy": (1.0, 0.0), "tree distance": (0.0, 1.0), "both": (1.0, 3.0)}
+
+# The classes in the order of their labels, and a table of child and parent that groups them
+# by shape. ImageNet's hierarchy, or a product catalogue, comes in the same form.
+CLASSES = ["zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine"]
+EDGES = [
+    ("curved", "digit"),
+    ("straight", "digit"),
+    ("with a loop", "curved"),
+    ("open", "curved"),
+    *((name, "with a loop") for name in ("zero", "six", "eight", "nine")),
+    *((name, "open") for name in ("two", "three", "five")),
+    *((name, "straight") for name in ("one", "four", "seven")),
+]
+
+
+def class_distances():
+    """The height at which two classes meet, as a share of the root's."""
+    D = uj.Hierarchy.from_edges(*zip(*EDGES)).heights(CLASSES)
+    return D / D.f.max()
 
 
 def cross_entropy(logits, labels):
@@ -52,13 +70,9 @@ def compare(n_splits=20):
     """For each loss and split: the error rate, and the mean tree distance of a mistake."""
     images, labels = load_digits(return_X_y=True)
     images = np.column_stack([images / 16, np.ones(len(images))])
-    results = {name: [] for name in WEIGHTS}
+    D, results = class_distances(), {name: [] for name in WEIGHTS}
     for seed in range(n_splits):
         seen, unseen = np.split(np.random.default_rng(seed).permutation(len(labels)), [N_TRAINING])
-        # The hierarchy clusters the mean training images, and has the height 1.
-        means = [images[seen][labels[seen] == digit].mean(axis=0) for digit in range(10)]
-        D = uj.from_linkage(linkage(means, "ward"))
-        D = D / D.f.max()
         for name, weights in WEIGHTS.items():
             W = np.asarray(train(D, images[seen], labels[seen], np.array(weights)))
             costs = np.asarray(D[np.argmax(images[unseen] @ W, axis=1), labels[unseen]])

@@ -4,7 +4,8 @@
     python examples/phylogenetic_regression.py TREE CSV RESPONSE PREDICTOR [--fix-lambda 0.5]
 
 The table has a header row and a column of tip labels. A row whose response is missing is
-left out. With no files, the data are simulated.
+left out. The tree is then pruned to the remaining tips and rooted where they meet, as by ape's
+keep.tip. With no files, the data are simulated.
 """
 
 import argparse
@@ -15,7 +16,6 @@ import sys
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -27,15 +27,9 @@ MISSING = ["", "na", "n/a", "#n/a", "nan", "null"]
 
 def profile(lam, V, X, y):
     """The log-likelihood at its best coefficients and sigma2, and those."""
-    n = len(y)
-    scaled = V.with_f(V.f.at[n:].multiply(lam))
-    factor = scaled.factor()
-    white = factor.whiten(jnp.column_stack([X, y]))
-    q, r = jnp.linalg.qr(white[:, :-1])
-    coefficients = jnp.linalg.solve(r, q.T @ white[:, -1])
-    sigma2 = jnp.mean((white[:, -1] - white[:, :-1] @ coefficients) ** 2)
-    log_likelihood = -(n * jnp.log(2 * jnp.pi * sigma2) + n + factor.slogdet()[1]) / 2
-    return log_likelihood, (coefficients, sigma2)
+    n, p = X.shape
+    fit = uj.gls(V.with_f(V.f.at[n:].multiply(lam)), X, y)
+    return fit.log_likelihood, (fit.coefficients, fit.scale * (n - p) / n)
 
 
 profile_and_slope = jax.jit(jax.value_and_grad(profile, has_aux=True))
@@ -69,14 +63,15 @@ def fit(V, X, y, lam=None):
 
 def load(tree_path, csv_path, response, predictor):
     table, separator = read_table(csv_path, [response, predictor])
-    table.index = tip_labels(table, tree_path, exclude=[response, predictor])
+    H = uj.Hierarchy.read(tree_path)
+    table.index = tip_labels(table, H, exclude=[response, predictor])
     missing = is_missing(column(table, response))
     if missing.all():
         raise ValueError(f"column {response!r} has no values")
     if missing.any():
         print(f"left out, as {response} is missing: {', '.join(table.index[missing])}")
     x, y = (numbers(column(table[~missing], name), separator) for name in (predictor, response))
-    V, _ = uj.read_tree(tree_path, order=table.index[~missing])
+    V = H.keep(table.index[~missing]).covariance()
     return V, np.column_stack([np.ones(len(x)), x]), y
 
 
@@ -141,9 +136,9 @@ def cells_under(header, lines, separator, first_row):
     return cells.iloc[:, : len(header)].set_axis(header, axis=1)
 
 
-def tip_labels(table, tree_path, exclude):
+def tip_labels(table, H, exclude):
     """The column that names the most tips. R's untitled row numbers lose a tie."""
-    tips = {dotted(label.replace("_", " ")) for label in uj.read_tree(tree_path)[1]}
+    tips = {dotted(label.replace("_", " ")) for label in H.names[: H.tree.n_leaves]}
     others = [cells for title, cells in table.items() if dotted(title) not in map(dotted, exclude)]
     if not others:
         raise ValueError("the table has no column of tip labels")

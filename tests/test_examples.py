@@ -101,6 +101,11 @@ def test_regression_leaves_out_a_missing_response(tmp_path, capsys):
     assert "y is missing: a" in capsys.readouterr().out
 
 
+def test_regression_drops_the_stem_above_a_clade(tmp_path):
+    V, _, _ = load(tmp_path, CLEAN, "(((a:1,b:1):1,c:2):8,o:10);")
+    assert ref.dense(V).tolist() == [[2, 0, 0], [0, 2, 1], [0, 1, 2]]
+
+
 def test_row_numbers_are_not_taken_for_numbered_tips(tmp_path):
     V, _, _ = load(tmp_path, ",sp,x,y\n1,3,0,0\n2,1,0,0\n3,2,0,0\n", "(1:1,2:2,3:3);")
     assert V.diagonal().tolist() == [3, 1, 2]
@@ -141,9 +146,17 @@ def test_the_hierarchical_loss(rng):
     logits, labels = rng.normal(size=(5, ref.N)).astype("f"), rng.integers(ref.N, size=5)
     expected = np.mean(np.sum(softmax(logits, axis=1) * ref.dense(D)[labels], axis=1))
     ref.assert_close(namespace["expected_distance"](logits, labels, D), expected)
+    ref.assert_close(namespace["class_distances"]()[0, np.array([0, 6, 2, 1])], np.arange(4) / 3)
     for results in namespace["main"]().values():
         errors, severity = results.mean(axis=0)
         assert errors < 0.2 and 0 < severity <= 1
+
+
+def test_correlated_traits_recover_their_rate(tmp_path):
+    namespace = example("correlated_traits")
+    rate, coverage = namespace["main"](["--tips", "2000", "--figure", str(tmp_path / "traits.png")])
+    np.testing.assert_allclose(rate, namespace["RATE"], atol=0.15)
+    assert 0.93 < coverage < 0.97 and (tmp_path / "traits.png").stat().st_size
 
 
 def test_spectral_clustering():

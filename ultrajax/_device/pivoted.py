@@ -181,7 +181,8 @@ def _determinant_jvp(levels: Levels, arrays: list[Array], tangents: list[Array])
 
 def _higher_jvp(levels: Levels, arrays: list[Array], tangents: list[Any]) -> Any:
     """It is linear in each direction, and a change in f is one more direction."""
-    (f, *directions), terms = jnp.broadcast_arrays(*arrays), []
+    f, *directions = jnp.broadcast_arrays(*arrays)
+    terms: list[Array] = []
     for k, tangent in enumerate(tangents):
         if tangent is not None:
             others = [d for j, d in enumerate(directions, 1) if j != k]

@@ -82,9 +82,8 @@ def _contracted(
     *t, x = operands
     w = f - gather(f, levels.ancestor)
     links = levels.leaf_parent, levels.ancestor, levels.child
-    beside, inherited = schedule.push_twice(
-        links, w, x, jnp.broadcast_to(*t, x.shape) if t else None
-    )
+    source = jnp.broadcast_to(t[0], x.shape) if t else None
+    beside, inherited = schedule.push_twice(links, w, x, source)
     s, p = schedule.pull_twice((levels.child, levels.ancestor), w, beside, inherited)
     return _at_leaves(levels, diagonal, f, p, x), s
 

@@ -267,7 +267,7 @@ class Hierarchy:
         parents = np.append(self._parents, nodes)
         origins = np.argsort(child_counts(parents) > 0, kind="stable")
         parents, is_new = renumbered(parents, origins), origins >= len(f)
-        order = any_preorder(parents, np.count_nonzero(child_counts(parents) == 0))
+        order = any_preorder(parents, int(np.count_nonzero(child_counts(parents) == 0)))
         parents, kept, _ = subtrees.joining(parents, *order, np.flatnonzero(is_new))
         return Tree.from_parents(parents), np.append(f, f[nodes])[origins[kept]]
 

@@ -230,8 +230,10 @@ def _edges(P: TreeProcess, dtype: Any) -> Edges:
         return None if array is None else array.astype(arrays.working_dtype(dtype)).reshape(shape)
 
     root = None if P.root is None else shaped(jnp.broadcast_to(P.root, k), k)
-    matrices = (shaped(array, n_nodes, k, k) for array in (P.variance, P.transition))
-    return Edges((P.tree._levels, P.tree._nodes), *matrices, shaped(P.shift, n_nodes, k), root)
+    variance, transition = (shaped(array, n_nodes, k, k) for array in (P.variance, P.transition))
+    return Edges(
+        (P.tree._levels, P.tree._nodes), variance, transition, shaped(P.shift, n_nodes, k), root
+    )
 
 
 def _columns(data: Data, dtype: Any) -> Data:

@@ -65,7 +65,7 @@ def gls(A: Ultrametric, X: Any, y: Any, *, where: Any = None) -> GLSResult:
     mask = None if where is None else arrays.row_mask(where, y.shape)
     if is_checked := arrays.is_readable((X, mask)):
         working = arrays.working_dtype(jax.dtypes.canonicalize_dtype(arrays.promoted(A.f, X, y)))
-        _require_full_rank(*jax.device_get((X, mask)), working)
+        _require_full_rank(jax.device_get(X), jax.device_get(mask), working)
     return _gls(is_checked, A, X, y, mask)
 
 

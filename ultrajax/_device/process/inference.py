@@ -273,7 +273,7 @@ def _deviance_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     gradient = kappa - alpha * transposed(alpha), in_T, -2 * alpha, *in_rows
     changes = d_model.Q, d_model.T, d_model.s, d_seen.sharp, d_seen.rest
     slopes = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(a * b), gradient, changes))
-    return _squares(model, seen, solution) + factors.logdet, sum(slopes[1:], slopes[0])
+    return _squares(model, seen, solution) + factors.logdet, jnp.sum(jnp.stack(slopes))
 
 
 def _gradient_in_rows(

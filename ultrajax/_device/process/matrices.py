@@ -136,7 +136,7 @@ def square_root(Q: Array) -> Array:
         column = jnp.where(size == 0, 0, column / jnp.where(size == 0, 1, size))
         return rest - column * transposed(column), column[:, 0]
 
-    return transposed(lax.scan(peel, Q, np.arange(len(Q), dtype=np.int32))[1])
+    return transposed(lax.scan(peel, Q, jnp.arange(len(Q), dtype=np.int32))[1])
 
 
 def is_variance(Q: Array) -> Array:
