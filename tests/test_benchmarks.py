@@ -13,7 +13,8 @@ from benchmarks import accelerator, timing
 timing.DURATION = 0
 for work in [*accelerator.WORK, "Dense product", *["hyperiax"] * bool(find_spec("hyperiax"))]:
     columns = 3 if "rows" in work or "traits" in work else None
-    assert accelerator.on_this_device(work, *accelerator.problem("random", 4, "float32", columns))["time"] > 0
+    A, x = accelerator.problem("random", 4, "float32", columns)
+    assert accelerator.on_this_device(work, A, x)["time"] > 0
 """
 
 

@@ -1,4 +1,4 @@
-"""What docs/recipes.md computes, against dense algebra."""
+"""What docs/recipes.md computes, against dense algebra, in both precisions."""
 
 import re
 from pathlib import Path
@@ -13,24 +13,40 @@ from scipy.optimize import linprog
 from scipy.spatial.distance import pdist, squareform
 from scipy.stats import multivariate_normal
 
-pytestmark = pytest.mark.usefixtures("x64", "standard_promotion")
+import ultrajax as uj
+
+pytestmark = pytest.mark.usefixtures("standard_promotion")
 
 
-@pytest.fixture(scope="module")
-def page():
+@pytest.fixture(scope="module", params=[True, False], ids=["float64", "float32"])
+def computed(request):
     text, names = (Path(__file__).parents[1] / "docs" / "recipes.md").read_text("utf-8"), {}
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        try:
-            exec("\n".join(re.findall(r"(?s)```python\n(.*?)```", text)), names)
-        finally:
-            jax.config.update("jax_enable_x64", False)
-    M = ref.dense(names["V"])
+    code = "\n".join(re.findall(r"(?s)```python\n(.*?)```", text))
+    precision = jax.enable_x64(request.param)
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"), precision:
+        exec(code.replace('jax.config.update("jax_enable_x64", True)', ""), names)
+    with jax.enable_x64(True):
+        M = ref.dense(names["H"].covariance())
     distances = np.add.outer(np.diag(M), np.diag(M)) - 2 * M
-    return SimpleNamespace(**names | {"M": M, "D": distances, "y": np.asarray(names["y"])})
+    return names | {
+        "M": M,
+        "paths": distances,
+        "y": np.asarray(names["y"], float),
+        "x64": request.param,
+    }
+
+
+@pytest.fixture
+def page(computed):
+    with jax.enable_x64(computed["x64"]):
+        yield SimpleNamespace(**computed)
 
 
 def agree(actual, expected):
-    np.testing.assert_allclose(actual, expected, rtol=1e-8, atol=1e-12)
+    if jax.config.jax_enable_x64:
+        np.testing.assert_allclose(actual, expected, rtol=1e-8, atol=1e-12)
+    else:
+        np.testing.assert_allclose(actual, expected, rtol=1e-4, atol=1e-5)
 
 
 def logpdf(y, covariance):
@@ -39,7 +55,16 @@ def logpdf(y, covariance):
 
 def test_patristic_distances(page):
     agree(page.from_a, [0, 0.03, 3.01, 7.01, 5.51, 6.01])
-    agree(page.patristic_times_y, page.D @ page.y)
+    agree(page.patristic_times_y, page.paths @ page.y)
+
+
+def test_distances_on_a_dated_tree_with_rounded_lengths(page):
+    agree(uj.to_linkage(page.D)[:, 2], [0.2, 0.6])
+    W, z = (
+        np.array([[0, 5, 5 / 3], [5, 0, 5 / 3], [5 / 3, 5 / 3, 0]]),
+        page.y[:3] - page.y[:3].mean(),
+    )
+    agree(page.morans_i, 3 / W.sum() * (z @ W @ z) / (z @ z))
 
 
 def test_correlations(page):
@@ -48,28 +73,54 @@ def test_correlations(page):
     agree(page.correlation_logpdf, logpdf(page.y, C))
 
 
-@pytest.mark.parametrize("rate", [1e-9, 0.5, 100, 300])
-def test_ornstein_uhlenbeck(page, rate):
-    covariance = np.exp(-rate * page.D) * -np.expm1(-2 * rate * page.M) / (2 * rate)
-    agree(page.ou_logpdf(page.y, page.V, rate), logpdf(page.y, covariance))
+@pytest.mark.parametrize("pull", [1e-9, 0.5, 100, 300, 1000])
+def test_ornstein_uhlenbeck(page, pull):
+    covariance = np.exp(-pull * page.paths) * -np.expm1(-2 * pull * page.M) / (2 * pull)
+    agree(
+        page.ou_logpdf(pull), logpdf(page.y + 0.5 * np.expm1(-pull * np.diag(page.M)), covariance)
+    )
 
 
-def test_ornstein_uhlenbeck_past_its_limit(page):
-    assert np.isnan(page.ou_logpdf(page.y, page.V, 1000.0))
+ROWS = [0, 0, 2, 3, 3, 3]
 
 
 def test_several_rows_per_species(page):
-    covariance = page.M[np.ix_(page.species, page.species)] + 0.1 * np.eye(6)
-    agree(page.repeated_logpdf, logpdf(page.measured, covariance))
+    agree(page.repeated_logpdf, logpdf(page.measured, page.M[np.ix_(ROWS, ROWS)] + 0.1 * np.eye(6)))
 
 
 def test_two_traits(page):
-    agree(page.traits_logpdf, logpdf(page.traits.ravel(), np.kron(page.R, page.M)))
+    C, seen = np.kron(page.M, page.R), np.arange(12) != 4
+    values = np.ravel(page.traits)[seen]
+    agree(page.traits_logpdf, logpdf(values, C[seen][:, seen]))
+    agree(page.imputed, C[4, seen] @ np.linalg.solve(C[seen][:, seen], values))
 
 
-def test_random_slopes(page):
-    X = np.diag(page.x)
-    agree(page.slopes, page.M @ X @ np.linalg.solve(X @ page.M @ X + 0.2 * np.eye(6), page.y))
+def test_random_intercepts_and_slopes(page):
+    C, Z = np.kron(page.M, page.R), (np.eye(6)[ROWS, :, None] * page.design[:, None]).reshape(6, 12)
+    agree(np.ravel(page.lines), C @ Z.T @ np.linalg.solve(Z @ C @ Z.T + 0.2 * np.eye(6), page.y))
+
+
+def test_random_slopes_alone_on_a_standardised_dose(page):
+    dose, y = np.array([0.1, 0.2, 0.3]), [-1.1, 0.7, 1.4]
+    P = uj.TreeProcess(uj.Tree.from_parents([3, 3, 3, -1]), [0, 0, 0, 1])
+    x = (dose - dose.mean()) / dose.std()
+    agree(P.condition(y, design=x, noise=0.2).mean, [x @ y / 3.2] * 4)
+    by_division = uj.condition(uj.from_dense(np.ones((3, 3))), y / x, noise=0.2 / x**2)
+    agree(by_division.mean[:3], [x @ y / 3.2] * 3)
+
+
+def test_group_effects(page):
+    school, group = (np.equal.outer(g, g) for g in ([0, 0, 0, 1, 1, 1], [0, 0, 1, 2, 2, 3]))
+    inverse = np.linalg.inv(0.8 * school + 0.3 * group + 0.5 * np.eye(6))
+    weights = inverse @ (page.y - (mean := (inverse @ page.y).sum() / inverse.sum()))
+    agree(page.north, north := mean + 0.8 * school[0] @ weights)
+    agree(page.its_first_class, north + 0.3 * group[0] @ weights)
+
+
+def test_reconciled_forecasts(page):
+    assert page.regions.names == ["Lyon", "Nice", "Bonn", "FR", "all"]
+    S, sd = np.vstack([np.eye(3), [1, 1, 0], [1, 1, 1]]), np.sqrt(np.asarray(page.errors, float))
+    agree(page.reconciled, S @ np.linalg.lstsq(S / sd[:, None], np.asarray(page.forecasts) / sd)[0])
 
 
 def test_crossed_effects(page):
@@ -88,8 +139,8 @@ def test_leave_one_out(page):
 def test_tree_wasserstein(page, rng):
     p, q = rng.dirichlet(np.ones(6), 2)
     margins = np.vstack([np.kron(np.eye(6), np.ones(6)), np.kron(np.ones(6), np.eye(6))])
-    transport = linprog(page.D.ravel(), A_eq=margins, b_eq=np.append(p, q))
-    agree(page.tree_wasserstein(page.V, p, q), transport.fun)
+    transport = linprog(page.paths.ravel(), A_eq=margins, b_eq=np.append(p, q))
+    agree(page.tree_wasserstein(page.H, p, q), transport.fun)
 
 
 def test_scikit_learn(page):

@@ -1,8 +1,7 @@
 """The log-density of a Brownian motion at some of the leaves, from its independent contrasts."""
 
 import math
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,28 +17,20 @@ from ultrajax._plumbing.indexing import align, gather, scaled
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
-class Options(NamedTuple):
-    """Whether to integrate out the value above the root, and to refine the contrasts."""
-
-    flat_root: bool = False
-    refined: bool = False
-
-    def contrasts(self, levels: Levels, factors: Elimination, y: Array) -> Array:
-        take = elimination.refined_contrasts if self.refined else elimination.contrasts
-        return take(levels, factors.shares, y)
-
-
-_PLAIN = Options()
-
-
 def log_density(
-    levels: Levels, w: Array, observed: Array | None, y: Array, options: Options = _PLAIN
+    levels: Levels,
+    w: Array,
+    observed: Array | None,
+    y: Array,
+    shift: Array | None = None,
+    flat_root: bool = False,
 ) -> Array:
-    """`(n, ...) -> (...)`, for the `(2n,)` lengths `w` and the `(n,)` mask `observed`."""
+    """`(n, ...) -> (...)`, for the `(2n,)` lengths `w` and the `(n,)` mask `observed`.
+
+    Each edge may add a `(2n,)` shift to a `(n,)` y. A `flat_root` is integrated out.
+    """
     y = y if observed is None else jnp.where(align(observed, y), y, 0)
-    return _log_density(
-        options, levels, elimination.eliminate(levels, w, observed, options.flat_root), w, y
-    )
+    return _log_density(levels, elimination.eliminate(levels, w, observed, flat_root), w, y, shift)
 
 
 def whitened(levels: Levels, w: Array, observed: Array, y: Array) -> tuple[Array, Array]:
@@ -52,24 +43,32 @@ def whitened(levels: Levels, w: Array, observed: Array, y: Array) -> tuple[Array
     return white * definite, 2 * jnp.sum(jnp.log(deviations)) * definite
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@jax.custom_jvp
 def _log_density(
-    options: Options, levels: Levels, factors: Elimination, w: Array, y: Array
+    levels: Levels, factors: Elimination, w: Array, y: Array, shift: Array | None
 ) -> Array:
-    return _of_contrasts(levels, factors, options.contrasts(levels, factors, y))
+    return _of_contrasts(levels, factors, _contrasts(levels, factors, y, shift))
 
 
 @_log_density.defjvp
-def _log_density_jvp(options: Options, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """The derivative in a point's length is (α² - κ) / 2, and in a leaf's y it is -α."""
-    (levels, factors, w, y), (*_, dw, dy) = primals, tangents
+def _log_density_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The derivative is (α² - κ) / 2 in a point's length, α in its shift, and -α in a leaf's y."""
+    (levels, factors, w, y, shift), (*_, dw, dy, d_shift) = primals, tangents
     factors = elimination.attached(levels, w, factors)
-    contrasts = options.contrasts(levels, factors, y)
+    contrasts = _contrasts(levels, factors, y, shift)
     alpha = elimination.solution_sums(levels, factors.shares, factors.pivots, contrasts)
     kappa = elimination.inverse_sums(levels, factors.shares, factors.pivots)
     slope = jnp.sum(scaled(dw, alpha * alpha - align(kappa, y)), axis=0) / 2
     slope -= jnp.sum(alpha[: len(y)] * dy, axis=0)
+    if shift is not None:
+        slope += jnp.sum(alpha * d_shift)
     return _of_contrasts(levels, factors, contrasts), slope * nan_unless(factors.definite, y.dtype)
+
+
+def _contrasts(levels: Levels, factors: Elimination, y: Array, shift: Array | None) -> Array:
+    if shift is None:
+        return elimination.contrasts(levels, factors.shares, y)
+    return elimination.shifted_contrasts(levels, factors.shares, y, shift)
 
 
 def _of_contrasts(levels: Levels, factors: Elimination, contrasts: Array) -> Array:

@@ -21,6 +21,7 @@ from ultrajax._device.variances import UNSEEN, variances
 from ultrajax._host.levels import NONE, Levels
 from ultrajax._host.pytrees import pytree
 from ultrajax._plumbing.indexing import add_at, align, gather, opaque, parent_slots, scaled
+from ultrajax._plumbing.rounding import settled
 
 
 @pytree
@@ -115,12 +116,17 @@ def contrasts(levels: Levels, by: Multipliers, y: Array) -> Array:
     return means - sweeps.at_sibling(levels, means)
 
 
-def refined_contrasts(levels: Levels, by: Multipliers, y: Array) -> Array:
-    """`contrasts`, to their own precision and not only to that of the means, by a second sweep."""
-    means = sweeps.subtree_sums(levels, *lax.stop_gradient((y, by)))
+def shifted_contrasts(levels: Levels, by: Multipliers, y: Array, shift: Array) -> Array:
+    """`contrasts` where each edge adds its `(2n,)` shift, to their own precision.
+
+    The contrast of two close means is smaller than their rounding errors, so a second sweep
+    carries those. Derivatives go through that one.
+    """
     n, parents = len(y), parent_slots(levels)
-    excess = add_at(jnp.zeros_like(y), parents, scaled(by.edge, means - gather(means[n:], parents)))
-    errors = sweeps.sweep_up(levels, jnp.concatenate([y - means[:n], excess]), by)
+    sources = jnp.pad(y, (0, n)) - shift
+    means = settled(sweeps.sweep_up(levels, *lax.stop_gradient((sources, by))))
+    excess = add_at(jnp.zeros_like(y), parents, by.edge * (means - gather(means[n:], parents)))
+    errors = sweeps.sweep_up(levels, jnp.concatenate([y - means[:n], excess]) - shift, by)
     return (means - sweeps.at_sibling(levels, means)) + (errors - sweeps.at_sibling(levels, errors))
 
 

@@ -12,23 +12,20 @@ from ultrajax._device.process.observations import Data
 from ultrajax._device.process.passes import Topology
 
 
-def log_density(
-    tree: Topology, variance: Array, prior_mean: Array, data: Data, flat: bool
-) -> Array:
-    """`variance` and `prior_mean` are `(n_nodes,)`."""
-    model, y = _model(tree, variance, data), _centred(data, prior_mean)
-    w = model.w + jnp.pad(model.noise, (0, len(y)))
-    # Only float32 has too few digits for the means of close leaves.
-    options = density.Options(flat_root=flat, refined=y.dtype == jnp.float32)
-    result = density.log_density(model.levels, w, model.observed, y, options)
+def log_density(tree: Topology, variance: Array, shift: Array, data: Data, flat: bool) -> Array:
+    """`variance` and `shift` are `(n_nodes,)`."""
+    model, y = _model(tree, variance, data), data.y[:, 0]
+    w, on_edges = model.w + jnp.pad(model.noise, (0, len(y))), nodes.along_edges(*tree, shift)[0]
+    result = density.log_density(model.levels, w, model.observed, y, on_edges, flat)
     is_proper = ~everywhere(~model.observed) | (not flat)
     return result * nan_unless(model.valid & is_proper, y.dtype)
 
 
 def moments(
-    tree: Topology, variance: Array, prior_mean: Array, data: Data, flat: bool
+    tree: Topology, variance: Array, shift: Array, data: Data, flat: bool
 ) -> tuple[Array, Array]:
-    y = _centred(data, prior_mean)
+    prior_mean = nodes.path_sums(*tree, shift)
+    y = jnp.where(data.where[:, 0], data.y[:, 0] - prior_mean[: len(data.y)], 0)
     if not flat:
         mean, spread = conditioning.moments(_model(tree, variance, data), y)
         return prior_mean + mean, spread
@@ -44,10 +41,6 @@ def moments(
     known = nan_unless(root_variance < jnp.inf, y.dtype)
     spread = spreads[:, 0] + root_variance * jnp.square(1 - means[:, 1])
     return (prior_mean + root + means[:, 0]) * known, spread * known
-
-
-def _centred(data: Data, prior_mean: Array) -> Array:
-    return jnp.where(data.where[:, 0], data.y[:, 0] - prior_mean[: len(data.y)], 0)
 
 
 def _model(tree: Topology, variance: Array, data: Data) -> conditioning.Model:

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ultrajax._device import nodes
 from ultrajax._device.conditioning import are_variances
 from ultrajax._device.guards import everywhere, nan_unless, root
 from ultrajax._device.process import brownian, inference, matrices, observations
@@ -86,14 +85,12 @@ def _is_brownian(edges: Edges, data: Data) -> bool:
 
 
 def _as_brownian(edges: Edges) -> tuple[Topology, Array, Array]:
-    """The tree, and each node's variance and prior mean."""
+    """The tree, and each node's variance and shift. A known root is a shift too."""
     tree, variance = opaque(edges.tree), edges.variance[:, 0, 0]
-    mean = (
-        jnp.zeros_like(variance)
-        if edges.shift is None
-        else nodes.path_sums(*tree, edges.shift[:, 0])
-    )
-    return tree, variance, mean if edges.root is None else mean + edges.root
+    shift = jnp.zeros_like(variance) if edges.shift is None else edges.shift[:, 0]
+    if edges.root is not None:
+        shift += jnp.where(tree[1].parents < 0, edges.root, 0)
+    return tree, variance, shift
 
 
 def _model(edges: Edges) -> inference.Model:
