@@ -168,6 +168,7 @@ def test_a_skipped_alignment_is_not_counted():
     [b"[;]", b"[x];", b"a[it's;[]]", b"[;", b"'a'[;]", b"'a;',", b'"[" [;\'] ', b"a'a'a'a[;]"],
 )
 def test_oversized_text_is_refused_in_a_few_steps_a_chunk(opening, comment, monkeypatch):
+    opening = b"" if comment.endswith(b"];") else opening  # That would end a tree at once.
     scan, steps = splitter.Splitter._scan, itertools.count()
 
     def counted(*arguments):

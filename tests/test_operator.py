@@ -122,6 +122,7 @@ def test_is_immutable():
 
 
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.filterwarnings("ignore:rows .* are so close")
 def test_branch_lengths_round_trip_and_keep_their_zeros(shape, dtype, rng):
     parents = ref.make_parents(shape)
     lengths = rng.choice([0, 1e-9, 1], N_NODES) * rng.random(N_NODES)

@@ -6,6 +6,7 @@ about the node. No variance is inverted but that of the sharp rows, and no depth
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -142,8 +143,21 @@ def _eliminate(model: Model, seen: Observations) -> _Factors:
     if seen.rest is not None:
         logdet += jnp.sum(jnp.log(seen.rest.noise))
     sound = everywhere(update.regular) & jnp.isfinite(logdet)
-    at_root = _at_root(model, sent)
+    at_root = _sent_by(*jax.tree.map(partial(_at_root, model), (sharp, X)))
     return _Factors(update, edges, from_children, X, damping, gain, K, sent, at_root, logdet, sound)
+
+
+@jax.custom_jvp
+def _sent_by(edge: Riccati, X: Array) -> Array:
+    return edge(X)
+
+
+@_sent_by.defjvp
+def _sent_by_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The product rule would cancel at a large X, and Gᵀ dX G does not."""
+    (edge, X), (d_edge, dX) = primals, tangents
+    _, in_edge = jax.jvp(lambda edge: edge(X), (edge,), (d_edge,))
+    return _sent_by(edge, X), in_edge + sandwich(transposed(edge.gain(X)), dX)
 
 
 def _with_a_long_root(model: Model) -> Model:
