@@ -40,8 +40,8 @@ def loss(parameters, units, tree, lengths, y):
 def fit(tree, lengths, y):
     """The rate matrix for `(n, k)` data, in which NaN marks a gap."""
     k = y.shape[1]
-    # Start each trait near its own scale, so that the parameters are of order 1.
-    depth = np.mean(uj.from_branch_lengths(tree, lengths).diagonal())
+    # Start each trait near its own scale, by a rough guess at the tree's depth.
+    depth = np.mean(lengths) * np.log2(len(y))
     arguments = jax.device_put((np.sqrt(np.nanvar(y, axis=0) / depth), tree, lengths, y))
 
     def objective(flat):

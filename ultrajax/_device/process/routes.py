@@ -13,7 +13,8 @@ from jax import Array
 
 from ultrajax._device.conditioning import are_variances
 from ultrajax._device.guards import everywhere, nan_unless, root
-from ultrajax._device.process import brownian, inference, matrices, observations
+from ultrajax._device.process import brownian, density, matrices, observations, posterior
+from ultrajax._device.process.elimination import Model
 from ultrajax._device.process.observations import Data, Observations
 from ultrajax._device.process.passes import Topology
 from ultrajax._plumbing.indexing import gather, opaque
@@ -34,7 +35,7 @@ def log_density(edges: Edges, data: Data) -> Array:
         return brownian.log_density(*_as_brownian(edges), data, edges.root is None)
     seen, valid = _checked(edges, data)
     n_observed = jnp.sum(data.where.astype(data.y.dtype))
-    return inference.log_density(_model(edges), seen, n_observed, edges.root is None) * valid
+    return density.log_density(_model(edges), seen, n_observed, edges.root is None) * valid
 
 
 def moments(edges: Edges, data: Data) -> tuple[Array, Array]:
@@ -43,7 +44,7 @@ def moments(edges: Edges, data: Data) -> tuple[Array, Array]:
         mean, variance = brownian.moments(*_as_brownian(edges), data, edges.root is None)
         return mean[:, None], variance[:, None, None]
     seen, valid = _checked(edges, data)
-    mean, variance = inference.moments(_model(edges), seen, edges.root is None)
+    mean, variance = posterior.moments(_model(edges), seen, edges.root is None)
     return mean[:, 0].T * valid, jnp.moveaxis(variance, 2, 0) * valid
 
 
@@ -51,7 +52,7 @@ def draws(shape: tuple[int, ...], edges: Edges, key: Array) -> Array:
     """`shape + (n_nodes, k)`, from the prior."""
     model, valid = _model(edges), nan_unless(_has_variances(edges), edges.variance.dtype)
     white = jax.random.normal(key, (*shape, *model.s.shape), model.s.dtype)
-    return _over(shape, lambda white: inference.draw(model, white)[:, 0].T)(white) * valid
+    return _over(shape, lambda white: posterior.draw(model, white)[:, 0].T)(white) * valid
 
 
 def deviations(shape: tuple[int, ...], edges: Edges, data: Data, key: Array) -> Array:
@@ -93,14 +94,14 @@ def _as_brownian(edges: Edges) -> tuple[Topology, Array, Array]:
     return tree, variance, shift
 
 
-def _model(edges: Edges) -> inference.Model:
+def _model(edges: Edges) -> Model:
     tree, Q = opaque(edges.tree), matrices.symmetric(jnp.moveaxis(edges.variance, 0, 2))
     T = None if edges.transition is None else jnp.moveaxis(edges.transition, 0, 2)
     s = jnp.zeros_like(Q[:, :1]) if edges.shift is None else edges.shift.T[:, None]
     if edges.root is not None:
         from_root = matrices.product(T, edges.root[:, None, None])
         s += jnp.where(tree[1].parents[None, None] < 0, from_root, 0)
-    return inference.Model(tree, Q, T, s)
+    return Model(tree, Q, T, s)
 
 
 def _has_variances(edges: Edges) -> Array:
