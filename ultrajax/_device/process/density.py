@@ -91,9 +91,7 @@ def _solutions(model: Model, seen: Observations, factors: Factors, flat: bool) -
         return jax.tree.map(lambda array: array[None], refined(model, seen, factors, root))
 
     def solved(has_data: Array, value: Array) -> Solution:
-        sharp, rest = (
-            rows and rows._replace(y=has_data * rows.y) for rows in (seen.sharp, seen.rest)
-        )
+        sharp, rest = (_with_y_times(has_data, rows) for rows in (seen.sharp, seen.rest))
         problem = model._replace(s=has_data * model.s), seen._replace(sharp=sharp, rest=rest)
         return refined(*problem, factors, Root(value, has_data * root.variance))
 
@@ -115,8 +113,12 @@ def _of_squares(model: Model, seen: Observations, solution: Solution) -> _Gradie
 
 
 def _without_means(gradient: _Gradient) -> _Gradient:
-    sharp, rest = (rows and rows._replace(y=jnp.zeros_like(rows.y)) for rows in gradient[3:])
+    sharp, rest = (_with_y_times(0, rows) for rows in (gradient.sharp, gradient.rest))
     return gradient._replace(s=jnp.zeros_like(gradient.s), sharp=sharp, rest=rest)
+
+
+def _with_y_times(factor: Any, rows: Any) -> Any:
+    return None if rows is None else rows._replace(y=factor * rows.y)
 
 
 def _of_logdet(model: Model, seen: Observations, factors: Factors) -> _Gradient:
