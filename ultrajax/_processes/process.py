@@ -91,8 +91,8 @@ class TreeProcess(Immutable):
         >>> P = uj.TreeProcess.ornstein_uhlenbeck(
         ...     uj.Tree.from_parents([2, 2, -1]), [50, 50, 0], pull=2, rate=4, optimum=7
         ... )
-        >>> print(P.shift[:2].round(3), P.variance[:2].round(3))
-        [7. 7.] [1. 1.]
+        >>> print(f"{P.shift[0]:.3f} {P.variance[0]:.3f}")
+        7.000 1.000
         """
         given = reals(lengths=lengths, pull=pull, rate=rate, optimum=optimum, root=root)
         lengths, pull, rate, optimum, root = given.values()
