@@ -44,7 +44,8 @@ def _pooled(r_a: Array, r_b: Array) -> Array:
     a_is_less = jnp.abs(r_a) < jnp.abs(r_b)
     less, more = jnp.where(a_is_less, r_a, r_b), jnp.where(a_is_less, r_b, r_a)
     # This ratio is near 1, so that nothing overflows or underflows.
-    return jnp.where((more == UNSEEN) | (more == 0), less, less * (more / (r_a + r_b)))
+    ratio = more / (r_a + r_b)
+    return less * jnp.where(jnp.isnan(ratio), 1, ratio)
 
 
 def _contracted(schedule: Schedule, levels: Levels, w: Array) -> Sequence[Array]:

@@ -98,7 +98,10 @@ class Kernel:
             work = Work(last.dtype, last.shape[stacked], last.shape[stacked + rank :], stacked)
             if walk and isinstance(schedule, Cpu) and schedule.can_walk(work) and walks(work):
                 return schedule.walk(partial(walk, **static), work, indices, arrays)
-            return _mapped(partial(contracted, schedule, **static), stacked)(indices, *arrays)
+            form = partial(_mapped(partial(contracted, schedule, **static), stacked), indices)
+            if isinstance(schedule, Cpu):
+                return schedule.contract(form, work, arrays)
+            return form(*arrays)
 
         self._primitive = primitive(name, run, n_results)
         batching.primitive_batchers[self._primitive] = self._batch

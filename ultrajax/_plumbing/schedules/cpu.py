@@ -28,6 +28,7 @@ from ultrajax._plumbing.indexing import (
 )
 
 Linear = Callable[[Array], Array]
+Form = Callable[..., Sequence[Array]]
 
 # Steps in the first round.
 _SLICES = 8
@@ -82,27 +83,23 @@ class Cpu:
         """A loop over trees that are split over devices would gather them on each."""
         return self.whole or not work.stacked
 
-    def walk(
-        self,
-        walk: Callable[..., Sequence[Array]],
-        work: Work,
-        indices: Any,
-        arrays: Sequence[Array],
-    ) -> Sequence[Array]:
+    def walk(self, walk: Form, work: Work, indices: Any, arrays: Sequence[Array]) -> Sequence[Array]:
         """Run a kernel's walk in float64, on one tree at a time."""
         if work.stacked:
             each = work._replace(stacked=work.stacked - 1)
             return lax.map(lambda one: self.walk(walk, each, *one), (indices, arrays))
-        like, lanes = arrays[-1], _lanes(work.batch) if self.whole else 1
 
-        def prepared(array: Array) -> Array:
-            if lanes > 1:
-                array = array.reshape(*array.shape[:-1], -1, min(lanes, array.shape[-1]))
-            return array.astype(np.float64)
+        def in_float64(*arrays: Array) -> Sequence[Array]:
+            with jax.enable_x64(True):
+                results = walk(indices, *(array.astype(np.float64) for array in arrays))
+                return [result.astype(work.dtype) for result in results]
 
-        with jax.enable_x64(True):
-            results = walk(indices, *map(prepared, arrays))
-            return [result.astype(like.dtype).reshape(like.shape) for result in results]
+        return _in_lanes(in_float64, _lanes(work.batch) if self.whole else 1, arrays)
+
+    def contract(self, form: Form, work: Work, arrays: Sequence[Array]) -> Sequence[Array]:
+        """Run a kernel's contracted form. On a shorter row, lanes only slow it down."""
+        grouped = self.whole and _lanes(work.batch) > 1 and work.batch[-1] >= 2 * _WIDE
+        return _in_lanes(form, _lanes(work.batch) if grouped else 1, arrays)
 
     def scan(
         self,
@@ -192,6 +189,14 @@ def _lanes(batch: tuple[Any, ...]) -> int:
     if not batch or jax.export.is_symbolic_dim(batch[-1]) or batch[-1] < _WIDE or 0 in batch:
         return 1
     return math.gcd(batch[-1], 4)
+
+
+def _in_lanes(form: Form, lanes: int, arrays: Sequence[Array]) -> Sequence[Array]:
+    """`form(*arrays)`, with the last axis split into groups. An axis of size 1 still broadcasts."""
+    if lanes == 1:
+        return form(*arrays)
+    results = form(*(a.reshape(*a.shape[:-1], -1, min(lanes, a.shape[-1])) for a in arrays))
+    return [result.reshape(*result.shape[:-2], -1) for result in results]
 
 
 @functools.cache
