@@ -18,9 +18,16 @@ def settled(x: Array) -> Array:
 
 
 def _through_an_idle_loop(x: Array) -> Array:
-    """The CPU's compiler removes barriers before it fuses, but never fuses across a loop."""
-    turns = lax.optimization_barrier(np.int32(0))
-    return lax.while_loop(lambda s: s[0] > 0, lambda s: (s[0] - 1, -s[1]), (turns, x))[1]
+    """The CPU's compiler removes barriers before it fuses, but never fuses across a loop.
+
+    This one never turns, and has nothing in it to compile. The barriers keep it from being removed.
+    """
+    never = lax.optimization_barrier(np.False_)
+    return lax.while_loop(
+        lambda state: state[0],
+        lambda state: (state[0], lax.optimization_barrier(state[1])),
+        (never, x),
+    )[1]
 
 
 _settle = Primitive("ultrajax_settle")

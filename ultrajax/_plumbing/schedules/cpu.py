@@ -83,7 +83,9 @@ class Cpu:
         """A loop over trees that are split over devices would gather them on each."""
         return self.whole or not work.stacked
 
-    def walk(self, walk: Form, work: Work, indices: Any, arrays: Sequence[Array]) -> Sequence[Array]:
+    def walk(
+        self, walk: Form, work: Work, indices: Any, arrays: Sequence[Array]
+    ) -> Sequence[Array]:
         """Run a kernel's walk in float64, on one tree at a time."""
         if work.stacked:
             each = work._replace(stacked=work.stacked - 1)
