@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 import reference as ref
 from reference import SHAPES, assert_close
+from scipy.stats import multivariate_normal
 
 import ultrajax as uj
 
@@ -342,3 +343,14 @@ def test_the_level_form_where_rounds_pair_up(rng):
         with uj.level_form():
             contracted = run(tree)
         agree(contracted, run(tree), 1e4)
+
+
+@pytest.mark.parametrize("parents", [[1, -1], [2, 2, -1]])
+def test_the_level_form_with_one_inner_node(parents, rng):
+    tree, rate = uj.Tree.from_parents(parents), np.array([[1.0, 0.6], [0.6, 2.0]])
+    n, lengths = len(parents) - 1, np.array([0.5, 2.0, 3.0])[-len(parents) :]
+    y = rng.normal(size=(3, n, 2))
+    with uj.level_form():
+        densities = jax.vmap(uj.TreeProcess(tree, lengths[:, None, None] * rate).log_prob)(y)
+    covariance = np.kron(lengths[-1] + np.diag(lengths[:-1]), rate)
+    assert_close(densities, multivariate_normal(cov=covariance).logpdf(y.reshape(3, -1)), 1e3)

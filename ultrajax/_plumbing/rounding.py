@@ -12,12 +12,19 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 
-def settled(x: Array) -> Array:
-    """`x`, stored in memory, so that every reader sees the same bits. Derivatives pass through."""
-    return _settle.bind(x) if isinstance(x, jax.core.Tracer) else x
+def settled(x: Array, cpu_only: bool = False) -> Array:
+    """`x`, stored in memory, so that every reader sees the same bits. Derivatives pass through.
+
+    `cpu_only` is for an array that is stored to save work, which on a GPU would cost a launch.
+    """
+    return _settle.bind(x, cpu_only=cpu_only) if isinstance(x, jax.core.Tracer) else x
 
 
-def _through_an_idle_loop(x: Array) -> Array:
+def _behind_a_barrier(x: Array, cpu_only: bool) -> Array:
+    return x if cpu_only else lax.optimization_barrier(x)
+
+
+def _through_an_idle_loop(x: Array, cpu_only: bool) -> Array:
     """The CPU's compiler removes barriers before it fuses, but never fuses across a loop.
 
     This one never turns, and has nothing in it to compile. The barriers keep it from being removed.
@@ -31,12 +38,12 @@ def _through_an_idle_loop(x: Array) -> Array:
 
 
 _settle = Primitive("ultrajax_settle")
-_settle.def_impl(lambda x: x)
-_settle.def_abstract_eval(lambda typ: typ)
-ad.deflinear2(_settle, lambda cotangent, _: [cotangent])
-ad.primitive_jvps[_settle] = lambda primals, tangents: (settled(*primals), *tangents)
-batching.primitive_batchers[_settle] = lambda arrays, axes: (settled(*arrays), *axes)
-mlir.register_lowering(_settle, mlir.lower_fun(lax.optimization_barrier, multiple_results=False))
+_settle.def_impl(lambda x, **_: x)
+_settle.def_abstract_eval(lambda typ, **_: typ)
+ad.deflinear2(_settle, lambda cotangent, x, **_: [cotangent])
+ad.primitive_jvps[_settle] = lambda xs, tangents, **how: (settled(*xs, **how), *tangents)
+batching.primitive_batchers[_settle] = lambda xs, axes, **how: (settled(*xs, **how), *axes)
+mlir.register_lowering(_settle, mlir.lower_fun(_behind_a_barrier, multiple_results=False))
 mlir.register_lowering(
     _settle, mlir.lower_fun(_through_an_idle_loop, multiple_results=False), platform="cpu"
 )

@@ -9,13 +9,26 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ultrajax._device import contraction
+from ultrajax._device.process.maps import Riccati
+from ultrajax._device.process.matrices import gauss_jordan, identity, product
 from ultrajax._host.layout import Nodes
 from ultrajax._host.levels import NONE, Levels
 from ultrajax._plumbing.indexing import add_at, align, gather, parent_slots, set_at
-from ultrajax._plumbing.schedules import Schedule
+from ultrajax._plumbing.schedules import Cpu, Schedule
+
+# For each row, the point at the foot of its run, and a map.
+_Runs = tuple[Array, Array]
+# Up to this k, an inverse is unrolled. Beyond it, that saves less and is slow to compile.
+_UNROLLED = 4
+
+
+class _WithFewLaunches(Riccati):
+    def damping(self, X: Array) -> tuple[Array, Array]:
+        return gauss_jordan(identity(X) + product(self.C, X), unroll=len(X) <= _UNROLLED)
 
 
 @dataclass(frozen=True)
@@ -62,7 +75,9 @@ def through_maps(
     schedule: Schedule, tree: tuple[Levels, Nodes], *entries: Array, kind: Any, up: bool
 ) -> Sequence[Array]:
     (levels, nodes), n, batch = tree, tree[0].n_leaves, entries[-1].shape[3:]
-    algebra = _Packed(kind, *entries[-1].shape[1:3])
+    algebra = _Packed(_WithFewLaunches if kind is Riccati else kind, *entries[-1].shape[1:3])
+    if algebra.k > 1:  # Unrolled, rounds of matrices take minutes to compile for a GPU.
+        schedule = Cpu()
     rows = jnp.concatenate([jnp.broadcast_to(M, M.shape[:3] + batch) for M in entries], axis=2)
     # The inner nodes in pre-order, in which a run is contiguous and goes downward.
     point, inner = gather(nodes.point, nodes.order), gather(rows[n:], nodes.order)
@@ -105,16 +120,33 @@ def _down(
 
 
 def _along_runs(algebra: _Packed, point: Array, rows: Array) -> Array:
-    """Each map, applied after the earlier ones of its run."""
+    """Each map, applied after the earlier ones of its run.
 
-    def combine(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:
+    The scan goes through all blocks of log n rows at once, and then by doubling over the blocks.
+    `lax.associative_scan` does as much work, but compiles a composition for each of its steps.
+    """
+    size = len(rows).bit_length()
+    position, block = (jnp.arange(m, dtype=np.int32) for m in (len(rows), -(-len(rows) // size)))
+
+    def at(runs: _Runs, index: Array) -> _Runs:
+        return jnp.where(index < 0, NONE, gather(runs[0], index)), gather(runs[1], index)
+
+    def continued(earlier: _Runs, later: _Runs) -> _Runs:
         (before, inner), (own, outer) = earlier, later
-        if not len(own):
-            return later
-        both = jnp.where(align(before == own, outer), algebra.composed(outer, inner), outer)
-        return own, lax.optimization_barrier(both)
+        return own, jnp.where(align(before == own, outer), algebra.composed(outer, inner), outer)
 
-    return lax.associative_scan(combine, (point, rows))[1]
+    def next_row(so_far: _Runs, offset: Array) -> tuple[_Runs, Array]:
+        so_far = continued(so_far, at((point, rows), size * block + offset))
+        return so_far, so_far[1]
+
+    def doubled(step: Array, totals: _Runs) -> _Runs:
+        return continued(at(totals, block - (1 << step)), totals)
+
+    nothing = at((point, rows), -1 - block)
+    totals, within = lax.scan(next_row, nothing, jnp.arange(size, dtype=np.int32))
+    totals = lax.fori_loop(np.int32(0), np.int32((len(block) - 1).bit_length()), doubled, totals)
+    within = jnp.swapaxes(within, 0, 1).reshape(size * len(block), *rows.shape[1:])[: len(rows)]
+    return continued(at(totals, position // size - 1), (point, within))[1]
 
 
 def _where_first(point: Array) -> Array:

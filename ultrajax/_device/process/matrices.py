@@ -59,7 +59,12 @@ def tolerance(M: Array) -> float:
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def inverse_and_logdet(M: Array, definite: bool = False) -> tuple[Array, Array]:
-    """M⁻¹ and log|det M|, by Gauss-Jordan. A `definite` matrix needs no pivoting."""
+    """M⁻¹ and log|det M|. A `definite` matrix needs no pivoting."""
+    return gauss_jordan(M, definite)
+
+
+def gauss_jordan(M: Array, definite: bool = False, unroll: bool = False) -> tuple[Array, Array]:
+    """`inverse_and_logdet`, without its derivative."""
     if (k := len(M)) == 1:
         return 1 / M, jnp.log(jnp.abs(M[0, 0]))
     row = align(lax.iota(np.int32, k), M)
@@ -85,7 +90,7 @@ def inverse_and_logdet(M: Array, definite: bool = False) -> tuple[Array, Array]:
 
     ones = jnp.ones_like(M[:, :1])
     start = M, ones, row * ones.astype(np.int32)
-    M, pivots, order = lax.fori_loop(np.int32(0), np.int32(k), eliminate, start)
+    M, pivots, order = lax.fori_loop(np.int32(0), np.int32(k), eliminate, start, unroll=unroll)
     logs = jnp.log(jnp.abs(pivots[:, 0]))
     if not definite:  # That inverted the matrix whose rows are in this order.
         M = product(M, (order == column).astype(M.dtype))
@@ -160,8 +165,8 @@ def is_variance(Q: Array) -> Array:
 
 
 def _stored(M: Array) -> Array:
-    """Each entry is about to be read k times, and XLA would compute it anew for each."""
-    return settled(M) if M.ndim > 2 else M
+    """Each entry is about to be read k times, and a CPU would compute it anew for each."""
+    return settled(M, cpu_only=True) if M.ndim > 2 else M
 
 
 def _at(M: Array, j: Array, axis: int) -> Array:
