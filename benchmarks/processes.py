@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import tempfile
 import time
+from collections import defaultdict
 from pathlib import Path
 
 import jax
@@ -47,15 +48,17 @@ def whole_fit(n):
     jax.config.update("jax_enable_x64", True)
     example = runpy.run_path(str(ROOT / "examples" / "correlated_traits.py"))
     tree, lengths, _, y = example["simulate"](n)
-    jax.clear_caches()
-    began = time.perf_counter()
-    rate = example["fit"](tree, lengths, y)
-    mean, _ = jax.block_until_ready(example["impute"](tree, lengths, rate, y))
-    result = {"ultrajax": time.perf_counter() - began}
-    if (theirs := _with_rphylopars(uj.from_branch_lengths(tree, lengths), y)).size:
-        check(rate.ravel(), theirs[1:10], 1e-2), check(np.ravel(mean, "F"), theirs[10:], 1e-2)
-        result["rphylopars"] = theirs[0]
-    return result
+    times = defaultdict(list)
+    for _ in range(3):
+        jax.clear_caches()
+        began = time.perf_counter()
+        rate = example["fit"](tree, lengths, y)
+        mean, _ = jax.block_until_ready(example["impute"](tree, lengths, rate, y))
+        times["ultrajax"].append(time.perf_counter() - began)
+        if (theirs := _with_rphylopars(uj.from_branch_lengths(tree, lengths), y)).size:
+            check(rate.ravel(), theirs[1:10], 1e-2), check(np.ravel(mean, "F"), theirs[10:], 1e-2)
+            times["rphylopars"].append(theirs[0])
+    return {name: float(np.median(values)) for name, values in times.items()}
 
 
 def _with_rphylopars(V, y):

@@ -1,5 +1,7 @@
 """How each kind of platform steps through the rounds. No recurrence lives here.
 
+A recurrence whose step is slow to compile uses the CPU's loops on every platform.
+
 A schedule has these methods, for arrays over the slots:
 
 - `scan(spans, step, state, reverse=False)` applies `step(level, state)` across the spans.
