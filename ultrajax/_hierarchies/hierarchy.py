@@ -16,12 +16,12 @@ from ultrajax._formats import reading
 from ultrajax._formats.labels import require_unique
 from ultrajax._formats.reading import MAX_CHARS, FileTree
 from ultrajax._hierarchies import tables
+from ultrajax._hierarchies.lookup import AMBIGUOUS, UNKNOWN, Lookup
 from ultrajax._hierarchies.tables import Forest
 from ultrajax._host import subtrees, text
 from ultrajax._host.topology import child_counts, find_cycle, renumbered
 from ultrajax._host.walk import any_preorder, walk_tree
 
-_AMBIGUOUS = -2
 _LINES_SHOWN = 12
 
 
@@ -226,29 +226,30 @@ class Hierarchy:
         return subtrees.depths(self._parents, self._preorder[0], self.lengths)
 
     @cached_property
-    def _node_of(self) -> dict[Any, int]:
-        return _numbered(self.names)
+    def _node_of(self) -> Lookup:
+        return Lookup.of(self.names)
 
     @cached_property
-    def _leaf_of(self) -> dict[Any, int]:
-        return _numbered(self.names[: self._n_leaves])
+    def _leaf_of(self) -> Lookup:
+        return Lookup.of(self.names[: self._n_leaves])
 
     def _leaves(self, names: Any, complaint: str = "names are no leaves") -> np.ndarray:
         return self._find(names, self._leaf_of, complaint)
 
-    def _find(self, names: Any, number: dict[Any, int], complaint: str) -> np.ndarray:
+    def _find(self, names: Any, lookup: Lookup, complaint: str) -> np.ndarray:
+        known = lookup.number
         names = (tables.as_paths if self._source == "paths" else tables.as_list)(names, "names")
         if self._source == "file":  # Its labels are text, and a table's may have become numbers.
             names = [str(tables.whole(name)) for name in names]
-            names = [name if name in number else self._aliases.get(name, name) for name in names]
-        nodes = np.array([number.get(name, -1) for name in names], np.int32)
-        if (unknown := np.flatnonzero(nodes == -1)).size:
+            names = [name if name in known else self._aliases.get(name, name) for name in names]
+        nodes = lookup.nodes(names)
+        if (unknown := np.flatnonzero(nodes == UNKNOWN)).size:
             name = names[unknown[0]]
-            hint = ", an inner node" if name in self._node_of else suggestion(name, number)
+            hint = ", an inner node" if name in self._node_of.number else suggestion(name, known)
             raise ValueError(
                 f"{len(unknown)} of the {len(names)} {complaint}, such as {name!r}{hint}"
             )
-        if (ambiguous := np.flatnonzero(nodes == _AMBIGUOUS)).size:
+        if (ambiguous := np.flatnonzero(nodes == AMBIGUOUS)).size:
             name = names[ambiguous[0]]
             nodes = np.array([node for node, other in enumerate(self.names) if other == name])
             raise ValueError(
@@ -308,7 +309,7 @@ def of_file(tree: FileTree, default_length: float | None, inner_names: bool = Tr
 
 
 def _of_forest(forest: Forest, source: str) -> Hierarchy:
-    parents, names, lengths = forest
+    parents, names, lengths, number = forest
     if cycle := find_cycle(parents):
         shown = [repr(names[node]) for node in cycle[:8]] + ["..."] * (len(cycle) > 8)
         raise ValueError(
@@ -322,7 +323,10 @@ def _of_forest(forest: Forest, source: str) -> Hierarchy:
         names, lengths = [*names, None], np.append(lengths, 0)
     origins = np.argsort(child_counts(parents) > 0, kind="stable")
     names = [names[node] for node in origins.tolist()]
-    return _new(renumbered(parents, origins), names, lengths[origins], source, {})
+    H = _new(renumbered(parents, origins), names, lengths[origins], source, {})
+    if number is not None:
+        vars(H)["_node_of"] = Lookup(number, np.argsort(origins, kind="stable"))
+    return H
 
 
 def _new(
@@ -339,14 +343,6 @@ def _new(
         names=_Names(names), lengths=lengths, _parents=parents, _source=source, _aliases=aliases
     )
     return H
-
-
-def _numbered(names: list[Any]) -> dict[Any, int]:
-    number = dict(zip(names, range(len(names))))
-    if len(number) < len(names):
-        number |= {name: _AMBIGUOUS for node, name in enumerate(names) if number[name] != node}
-    number.pop(None, None)
-    return number
 
 
 def _restore_hierarchy(version: int, *fields: Any) -> Hierarchy:

@@ -1,7 +1,8 @@
 """From a table of edges, parents or lineages to numbered nodes."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from itertools import repeat
+from contextlib import suppress
+from itertools import count, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +12,15 @@ from ultrajax._core.labels import is_missing
 
 
 class Forest(NamedTuple):
-    """Nodes in any order: their parents (-1 at each root), names and lengths, if given."""
+    """Nodes in any order: their parents (-1 at each root), names and lengths, if given.
+
+    `number` is the inverse of `names`, where that has been made on the way.
+    """
 
     parents: np.ndarray
     names: list[Any]
     lengths: np.ndarray | None
+    number: dict[Any, int] | None = None
 
 
 def of_edges(children: Any, parents: Any, lengths: Any) -> Forest:
@@ -27,20 +32,16 @@ def of_edges(children: Any, parents: Any, lengths: Any) -> Forest:
             f"{len(children)} and {len(parents)}"
         )
     try:
-        number = {name: node for node, name in enumerate(dict.fromkeys(children))}
-        others = [name for name in dict.fromkeys(parents) if name not in number]
+        number, child = _first_appearances(children)
+        parent = np.fromiter(map(number.get, parents, repeat(-1)), np.int64, len(parents))
     except TypeError as error:
         raise TypeError(f"names must be hashable, such as strings or tuples: {error}") from None
-    if blank := [name for name in number if is_missing(name)]:
-        row = next(row for row, name in enumerate(children) if name is blank[0])
-        raise ValueError(f"row {row} has no child, but {blank[0]!r}; only a parent may be missing")
-    for name in others:
-        if not is_missing(name):
-            number[whole(name)] = len(number)
+    _require_children(children)
+    for row in np.flatnonzero(parent < 0).tolist():
+        if not is_missing(name := parents[row]):
+            parent[row] = number.setdefault(whole(name), len(number))
 
     names = list(number)
-    child = np.fromiter(map(number.__getitem__, children), np.int64, len(children))
-    parent = np.fromiter(map(number.get, parents, repeat(-1)), np.int64, len(parents))
     above = np.full(len(names), -1)
     above[child] = parent
     if (clash := np.flatnonzero(above[child] != parent)).size:
@@ -52,7 +53,7 @@ def of_edges(children: Any, parents: Any, lengths: Any) -> Forest:
             "which makes one node of each"
         )
     if lengths is None:
-        return Forest(above, names, None)
+        return Forest(above, names, None, number)
     given, per_node = _lengths(lengths, children, parent >= 0), np.zeros(len(names))
     per_node[child] = given
     if (clash := np.flatnonzero(per_node[child] != given)).size:
@@ -61,7 +62,25 @@ def of_edges(children: Any, parents: Any, lengths: Any) -> Forest:
             f"the edge above {children[row]!r} has two lengths, {given[row]} and "
             f"{per_node[child[row]]}"
         )
-    return Forest(above, names, per_node)
+    return Forest(above, names, per_node, number)
+
+
+def _first_appearances(names: list[Any]) -> tuple[dict[Any, int], np.ndarray]:
+    """A number for each distinct name, and that of each row. Every pass over the names is slow."""
+    number = dict(zip(names, count()))
+    if len(number) == len(names):
+        return number, np.arange(len(names))
+    number = dict(zip(number, count()))
+    return number, np.fromiter(map(number.__getitem__, names), np.int64, len(names))
+
+
+def _require_children(children: list[Any]) -> None:
+    with suppress(TypeError):
+        if all(map(str.strip, children)):  # Text that is not blank, found with no Python call.
+            return
+    for row, name in enumerate(children):
+        if is_missing(name):
+            raise ValueError(f"row {row} has no child, but {name!r}; only a parent may be missing")
 
 
 def of_parents(parents: Any, lengths: Any) -> Forest:
@@ -115,6 +134,8 @@ def as_paths(rows: Any, name: str) -> list[tuple[Any, ...]]:
 
 def as_list(column: Any, name: str) -> list[Any]:
     """Python's own values, so that a list, an array and a pandas column give the same names."""
+    if type(column) is list:
+        return column
     if isinstance(column, str | bytes | set | frozenset | Mapping) or not np.iterable(column):
         raise TypeError(f"{name} must be a sequence, got a {type(column).__name__}")
     dtype = getattr(column, "dtype", None)

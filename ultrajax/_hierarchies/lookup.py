@@ -1,0 +1,29 @@
+"""From names to node numbers."""
+
+from itertools import repeat
+from typing import Any, NamedTuple
+
+import numpy as np
+
+UNKNOWN, AMBIGUOUS = -1, -2
+
+
+class Lookup(NamedTuple):
+    """`node[number[name]]`, so that a dictionary need not be rebuilt when nodes are renumbered."""
+
+    number: dict[Any, int]
+    node: np.ndarray
+
+    @classmethod
+    def of(cls, names: list[Any]) -> "Lookup":
+        """`names` has one entry for each node, and `None` where it has no name."""
+        number, node = dict(zip(names, range(len(names)))), np.arange(len(names))
+        if len(number) < len(names):
+            node[[last for k, name in enumerate(names) if (last := number[name]) != k]] = AMBIGUOUS
+        number.pop(None, None)
+        return cls(number, node)
+
+    def nodes(self, names: list[Any]) -> np.ndarray:
+        """Each name's node, or else `UNKNOWN` or `AMBIGUOUS`."""
+        numbers = np.fromiter(map(self.number.get, names, repeat(UNKNOWN)), np.int64, len(names))
+        return np.where(numbers == UNKNOWN, UNKNOWN, self.node[numbers]).astype(np.int32)
