@@ -43,7 +43,8 @@ def _pooled(r_a: Array, r_b: Array) -> Array:
     """The variance of the best mean of two estimates. One that is unseen or exact settles it."""
     a_is_less = jnp.abs(r_a) < jnp.abs(r_b)
     less, more = jnp.where(a_is_less, r_a, r_b), jnp.where(a_is_less, r_b, r_a)
-    # This ratio is near 1, so that nothing overflows or underflows.
+    # This ratio is near 1, so that nothing overflows or underflows. It is inf / inf beside an
+    # unseen estimate and 0 / 0 for two exact ones, and then the lesser variance stands.
     ratio = more / (r_a + r_b)
     return less * jnp.where(jnp.isnan(ratio), 1, ratio)
 

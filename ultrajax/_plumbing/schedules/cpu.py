@@ -100,8 +100,10 @@ class Cpu:
 
     def contract(self, form: Form, work: Work, arrays: Sequence[Array]) -> Sequence[Array]:
         """Run a kernel's contracted form. On a shorter row, lanes only slow it down."""
-        grouped = self.whole and _lanes(work.batch) > 1 and work.batch[-1] >= 2 * _WIDE
-        return _in_lanes(form, _lanes(work.batch) if grouped else 1, arrays)
+        lanes = _lanes(work.batch) if self.whole else 1
+        if lanes > 1 and work.batch[-1] < 2 * _WIDE:
+            lanes = 1
+        return _in_lanes(form, lanes, arrays)
 
     def scan(
         self,
