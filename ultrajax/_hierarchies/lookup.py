@@ -8,6 +8,11 @@ import numpy as np
 UNKNOWN, AMBIGUOUS = -1, -2
 
 
+def numbers_of(names: list[Any], number: dict[Any, int]) -> np.ndarray:
+    """Each name's number, or else `UNKNOWN`."""
+    return np.fromiter(map(number.get, names, repeat(UNKNOWN)), np.int64, len(names))
+
+
 class Lookup(NamedTuple):
     """`node[number[name]]`, so that a dictionary need not be rebuilt when nodes are renumbered."""
 
@@ -25,5 +30,5 @@ class Lookup(NamedTuple):
 
     def nodes(self, names: list[Any]) -> np.ndarray:
         """Each name's node, or else `UNKNOWN` or `AMBIGUOUS`."""
-        numbers = np.fromiter(map(self.number.get, names, repeat(UNKNOWN)), np.int64, len(names))
+        numbers = numbers_of(names, self.number)
         return np.where(numbers == UNKNOWN, UNKNOWN, self.node[numbers]).astype(np.int32)

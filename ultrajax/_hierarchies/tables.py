@@ -2,13 +2,14 @@
 
 from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
-from itertools import count, repeat
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ultrajax._core.arrays import host_numbers
 from ultrajax._core.labels import is_missing
+from ultrajax._hierarchies.lookup import UNKNOWN, numbers_of
 
 
 class Forest(NamedTuple):
@@ -33,13 +34,16 @@ def of_edges(children: Any, parents: Any, lengths: Any) -> Forest:
         )
     try:
         number, child = _first_appearances(children)
-        parent = np.fromiter(map(number.get, parents, repeat(-1)), np.int64, len(parents))
+        parent = numbers_of(parents, number)
     except TypeError as error:
         raise TypeError(f"names must be hashable, such as strings or tuples: {error}") from None
     _require_children(children)
-    for row in np.flatnonzero(parent < 0).tolist():
-        if not is_missing(name := parents[row]):
-            parent[row] = number.setdefault(whole(name), len(number))
+    rows = np.flatnonzero(parent == UNKNOWN)
+    roots = list(map(parents.__getitem__, rows.tolist()))
+    for name in dict.fromkeys(roots):
+        if not is_missing(name):
+            number.setdefault(whole(name), len(number))
+    parent[rows] = numbers_of(roots, number)  # A missing parent stays at -1.
 
     names = list(number)
     above = np.full(len(names), -1)
@@ -71,7 +75,7 @@ def _first_appearances(names: list[Any]) -> tuple[dict[Any, int], np.ndarray]:
     if len(number) == len(names):
         return number, np.arange(len(names))
     number = dict(zip(number, count()))
-    return number, np.fromiter(map(number.__getitem__, names), np.int64, len(names))
+    return number, numbers_of(names, number)
 
 
 def _require_children(children: list[Any]) -> None:
