@@ -10,7 +10,7 @@ from ultrajax._core.advice import warn_of_lost_branches
 from ultrajax._core.arrays import is_readable, working_dtype
 from ultrajax._core.operator import Ultrametric, node_values
 from ultrajax._core.tree import Tree
-from ultrajax._device import nodes
+from ultrajax._device.sums import nodes
 from ultrajax._plumbing.sharding import on_mesh
 
 

@@ -6,8 +6,8 @@ import numpy as np
 from ultrajax._core.arrays import on_host
 from ultrajax._core.factor import eliminate
 from ultrajax._core.tree import Tree
-from ultrajax._device.elimination import Elimination
-from ultrajax._device.sweeps import path_sums
+from ultrajax._device.factorisation.elimination import Elimination
+from ultrajax._device.sums.sweeps import path_sums
 from ultrajax._host.levels import Levels
 
 _ADD_NOISE = "add a positive diagonal with A.add_diagonal(d)"

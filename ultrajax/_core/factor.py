@@ -18,10 +18,11 @@ from ultrajax._core.arrays import (
 )
 from ultrajax._core.pickles import Immutable, restored, stored
 from ultrajax._core.tree import Tree, single
-from ultrajax._device import elimination, linalg
-from ultrajax._device.elimination import Elimination
+from ultrajax._device import linalg
+from ultrajax._device.factorisation import elimination
+from ultrajax._device.factorisation.elimination import Elimination
 from ultrajax._device.linalg import Path
-from ultrajax._device.nodes import edge_lengths
+from ultrajax._device.sums.nodes import edge_lengths
 from ultrajax._host.levels import Levels
 from ultrajax._host.pytrees import pytree
 from ultrajax._plumbing.indexing import opaque

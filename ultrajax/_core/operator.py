@@ -16,8 +16,9 @@ from ultrajax._core.advice import warn_of_lost_branches
 from ultrajax._core.factor import Factor, factorise
 from ultrajax._core.pickles import PICKLE_FORMAT, Immutable, restored, stored
 from ultrajax._core.tree import Tree, _restore_tree, single
-from ultrajax._device import entries, linalg, nodes, product
+from ultrajax._device import linalg
 from ultrajax._device.guards import nan_unless
+from ultrajax._device.sums import entries, nodes, product
 from ultrajax._host import text, topology
 from ultrajax._host.levels import Levels
 from ultrajax._host.pytrees import exportable

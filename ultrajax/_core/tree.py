@@ -20,7 +20,7 @@ from ultrajax._core.arrays import (
     to_device,
 )
 from ultrajax._core.pickles import PICKLE_FORMAT, Immutable, require_format, stored
-from ultrajax._device import entries, nodes
+from ultrajax._device.sums import entries, nodes
 from ultrajax._host.gaps import Ordering
 from ultrajax._host.layout import Layout, Nodes, build_layout, layout_shapes
 from ultrajax._host.levels import Levels

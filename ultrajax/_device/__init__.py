@@ -1,1 +1,5 @@
-"""The mathematics, in pure JAX. These functions branch on shapes, and never raise."""
+"""The mathematics, in pure JAX. Start with `sums/`, on which the other three folders build.
+
+`linalg.py` chooses between `factorisation/` and `pivoted/`. `contraction.py` and `guards.py`
+serve them all.
+"""

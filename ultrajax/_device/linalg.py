@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ultrajax._device import elimination, pivoted
-from ultrajax._device.elimination import Elimination
+from ultrajax._device.factorisation import elimination
+from ultrajax._device.factorisation.elimination import Elimination
 from ultrajax._device.guards import anywhere, everywhere, nan_slope_unless, nan_unless
-from ultrajax._device.nodes import at_points, edge_lengths
-from ultrajax._device.product import multiply
+from ultrajax._device.pivoted import equations
+from ultrajax._device.sums.nodes import at_points, edge_lengths
+from ultrajax._device.sums.product import multiply
 from ultrajax._host.levels import Levels
 from ultrajax._plumbing.indexing import opaque
 
@@ -72,7 +73,7 @@ def _refined(path: Path, levels: Levels, f: Array, factors: Elimination, b: Arra
 
 def _apply_inverse(path: Path, levels: Levels, f: Array, factors: Elimination, b: Array) -> Array:
     def with_pivoting() -> Array:
-        return pivoted.solve(levels, at_points(levels, f), b)
+        return equations.solve(levels, at_points(levels, f), b)
 
     if path is Path.PIVOTED:
         return with_pivoting()
@@ -148,7 +149,7 @@ def _pivoted_terms(levels: Levels, needed: Array | None, f: Array) -> tuple[Arra
     # Without the checkpoint, the idle branch would fill in all of this one's residuals.
     @jax.checkpoint
     def terms(f: Array) -> tuple[Array, Array, Array]:
-        sign, logdet, gradient = pivoted.slogdet_and_gradient(levels, f)
+        sign, logdet, gradient = equations.slogdet_and_gradient(levels, f)
         firm = everywhere(jnp.abs(f * gradient) * jnp.finfo(f.dtype).eps <= _LOST_DETERMINANT)
         singular = (sign == 0) & everywhere(jnp.isfinite(f))
         reported = nan_unless(firm | singular, f.dtype)

@@ -12,7 +12,7 @@ from jax import Array
 from ultrajax._core import arrays
 from ultrajax._core.operator import Ultrametric, checked
 from ultrajax._core.pickles import Immutable
-from ultrajax._device import conditioning
+from ultrajax._device.factorisation import conditioning
 from ultrajax._host.pytrees import pytree
 from ultrajax._plumbing.indexing import opaque
 from ultrajax._plumbing.rounding import settled

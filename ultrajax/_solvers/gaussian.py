@@ -18,9 +18,9 @@ from ultrajax._core.arrays import (
 )
 from ultrajax._core.factor import eliminate
 from ultrajax._core.operator import Ultrametric, checked
-from ultrajax._device import elimination
-from ultrajax._device.density import log_density
-from ultrajax._device.nodes import edge_lengths
+from ultrajax._device.factorisation import elimination
+from ultrajax._device.factorisation.density import log_density
+from ultrajax._device.sums.nodes import edge_lengths
 from ultrajax._host.levels import Levels
 from ultrajax._plumbing.indexing import opaque
 from ultrajax._plumbing.rounding import settled

@@ -12,9 +12,9 @@ from jax.scipy.linalg import solve_triangular
 
 from ultrajax._core import arrays
 from ultrajax._core.operator import Ultrametric, checked
-from ultrajax._device import density
+from ultrajax._device.factorisation import density
 from ultrajax._device.guards import nan_unless
-from ultrajax._device.nodes import edge_lengths
+from ultrajax._device.sums.nodes import edge_lengths
 from ultrajax._host.levels import Levels
 from ultrajax._host.pytrees import pytree
 from ultrajax._plumbing.indexing import opaque

@@ -6,10 +6,11 @@ It takes the recurrences of `normal_logpdf` and `condition`, on lengths that no 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ultrajax._device import conditioning, density, nodes
+from ultrajax._device.factorisation import conditioning, density
 from ultrajax._device.guards import everywhere, nan_unless
 from ultrajax._device.process.observations import Data
 from ultrajax._device.process.passes import Topology
+from ultrajax._device.sums import nodes
 
 
 def log_density(tree: Topology, variance: Array, shift: Array, data: Data, flat: bool) -> Array:

@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ultrajax._device import nodes
 from ultrajax._device.process import contracted
 from ultrajax._device.process.maps import Congruence, EdgeMap, Linear, Riccati
+from ultrajax._device.sums import nodes
 from ultrajax._host.layout import Nodes
 from ultrajax._host.levels import NONE, Levels
 from ultrajax._plumbing.indexing import add_at, gather_or_zero

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ultrajax._device.conditioning import are_variances
+from ultrajax._device.factorisation.conditioning import are_variances
 from ultrajax._device.guards import everywhere, nan_unless, root
 from ultrajax._device.process import brownian, density, matrices, observations, posterior
 from ultrajax._device.process.elimination import Model

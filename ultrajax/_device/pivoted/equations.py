@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ultrajax._device import fronts
+from ultrajax._device.pivoted import fronts
 from ultrajax._host.levels import Levels
 from ultrajax._plumbing.indexing import add_at, align, gather, gather_or_zero, parent_slots
 from ultrajax._plumbing.kernels import Kernel

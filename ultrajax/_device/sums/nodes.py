@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ultrajax._device import sweeps
+from ultrajax._device.sums import sweeps
 from ultrajax._host.layout import Nodes
 from ultrajax._host.levels import NONE, Levels
 from ultrajax._plumbing.indexing import (

@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ultrajax._device import sweeps
+from ultrajax._device.factorisation.variances import UNSEEN, variances
 from ultrajax._device.guards import everywhere, nan_unless, ratio, root
-from ultrajax._device.nodes import edge_lengths
-from ultrajax._device.sweeps import Multipliers
-from ultrajax._device.variances import UNSEEN, variances
+from ultrajax._device.sums import sweeps
+from ultrajax._device.sums.nodes import edge_lengths
+from ultrajax._device.sums.sweeps import Multipliers
 from ultrajax._host.levels import NONE, Levels
 from ultrajax._host.pytrees import pytree
 from ultrajax._plumbing.indexing import add_at, align, gather, opaque, parent_slots, scaled

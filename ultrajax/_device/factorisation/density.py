@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ultrajax._device import elimination
-from ultrajax._device.elimination import Elimination
+from ultrajax._device.factorisation import elimination
+from ultrajax._device.factorisation.elimination import Elimination
+from ultrajax._device.factorisation.variances import UNSEEN
 from ultrajax._device.guards import nan_unless, ratio
-from ultrajax._device.variances import UNSEEN
 from ultrajax._host.levels import Levels
 from ultrajax._plumbing.indexing import align, gather, scaled
 

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ultrajax._device import sweeps
-from ultrajax._device.nodes import at_forks, at_parent
+from ultrajax._device.sums import sweeps
+from ultrajax._device.sums.nodes import at_forks, at_parent
 from ultrajax._host.levels import Levels
 from ultrajax._plumbing.bilinear import along_axis
 from ultrajax._plumbing.indexing import align, gather, gather_or_zero, opaque, scaled

@@ -16,10 +16,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ultrajax._device import elimination, nodes, sweeps
-from ultrajax._device.elimination import Elimination, without_zeros
+from ultrajax._device.factorisation import elimination
+from ultrajax._device.factorisation.elimination import Elimination, without_zeros
+from ultrajax._device.factorisation.variances import UNSEEN
 from ultrajax._device.guards import everywhere, nan_unless, ratio, root
-from ultrajax._device.variances import UNSEEN
+from ultrajax._device.sums import nodes, sweeps
 from ultrajax._host.layout import Nodes
 from ultrajax._host.levels import Levels
 from ultrajax._plumbing.indexing import add_at, align, gather, gather_or_zero, parent_slots, scaled
