@@ -9,20 +9,20 @@ from ultrajax._builders.linkage import from_linkage
 from ultrajax._builders.stacking import stack
 from ultrajax._core.factor import Factor
 from ultrajax._core.operator import Ultrametric
-from ultrajax._core.pickles import keep_former_modules
+from ultrajax._core.support.pickles import keep_former_modules
 from ultrajax._core.tree import Tree
 from ultrajax._formats.writers.linkage import to_linkage
 from ultrajax._formats.writers.newick import to_newick
+from ultrajax._gaussians.normal import normal_logpdf, sample_normal
+from ultrajax._gaussians.posterior import Posterior, condition
+from ultrajax._gaussians.process import TreeProcess
+from ultrajax._gaussians.regression import GLSResult, gls
 from ultrajax._hierarchies.hierarchy import Hierarchy
 from ultrajax._hierarchies.readers import from_newick, read_tree, read_trees
 from ultrajax._inspection.classes import classify, is_ultrametric
 from ultrajax._inspection.plot import plot
+from ultrajax._jacobi import JacobiResult, jacobi
 from ultrajax._plumbing.forms import level_form
-from ultrajax._processes.process import TreeProcess
-from ultrajax._solvers.conditioning import Posterior, condition
-from ultrajax._solvers.gaussian import normal_logpdf, sample_normal
-from ultrajax._solvers.jacobi import JacobiResult, jacobi
-from ultrajax._solvers.regression import GLSResult, gls
 
 keep_former_modules()
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ultrajax._core.factor import Factor, _restore_factor
-from ultrajax._core.pickles import stored
+from ultrajax._core.support.pickles import stored
 from ultrajax._core.tree import Tree, from_stored
 
 __all__ = ["old_layout", "upgrade"]

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ultrajax._builders.rounding import warn_of_lossy_cast, warn_of_wide_span
-from ultrajax._core.arrays import host_reals
+from ultrajax._arguments.arrays import host_reals
+from ultrajax._builders.precision import warn_of_lossy_cast, warn_of_wide_span
 from ultrajax._core.operator import Ultrametric
 from ultrajax._core.tree import Tree
 from ultrajax._host import matrix as fitting

@@ -5,14 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ultrajax._core.arrays import checked_reals, count, finite_reals, is_traced
-from ultrajax._core.callbacks import build_traced, joined
+from ultrajax._arguments.arrays import checked_reals, count, finite_reals, is_traced
 from ultrajax._core.operator import Ultrametric
+from ultrajax._core.support.callbacks import build_traced, joined
 from ultrajax._core.tree import Tree
 from ultrajax._device.guards import nan_unless
 from ultrajax._host.gaps import bounding_gaps, parents_from_gaps
+from ultrajax._host.preorder import inverse_permutation
 from ultrajax._host.topology import fold_from_root
-from ultrajax._host.walk import inverse_permutation
 
 _KINDS = ("special", "strictly", "essentially", "dominant")
 

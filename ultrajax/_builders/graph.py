@@ -6,9 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from ultrajax._builders.rounding import warn_of_wide_span
-from ultrajax._core.advice import warn
-from ultrajax._core.arrays import (
+from ultrajax._arguments.advice import warn
+from ultrajax._arguments.arrays import (
     checked_reals,
     count,
     finite_reals,
@@ -16,8 +15,9 @@ from ultrajax._core.arrays import (
     is_traced,
     real_operand,
 )
-from ultrajax._core.callbacks import build_traced, joined
+from ultrajax._builders.precision import warn_of_wide_span
 from ultrajax._core.operator import Ultrametric
+from ultrajax._core.support.callbacks import build_traced, joined
 from ultrajax._core.tree import Tree
 from ultrajax._host.spanning import merge_tree, spanning_forest
 

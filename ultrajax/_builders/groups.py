@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ultrajax._builders.rounding import warn_of_lossy_cast
-from ultrajax._core.advice import warn
-from ultrajax._core.arrays import finite_reals, is_traced, on_host, real_array
-from ultrajax._core.labels import is_missing
+from ultrajax._arguments.advice import warn
+from ultrajax._arguments.arrays import finite_reals, is_traced, on_host, real_array
+from ultrajax._arguments.names import is_missing
+from ultrajax._builders.precision import warn_of_lossy_cast
 from ultrajax._core.operator import Ultrametric
 from ultrajax._core.tree import Tree
 

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from ultrajax._core.advice import warn_of_lost_branches
-from ultrajax._core.arrays import is_readable, working_dtype
+from ultrajax._arguments.advice import warn_of_lost_branches
+from ultrajax._arguments.arrays import is_readable, working_dtype
 from ultrajax._core.operator import Ultrametric, node_values
 from ultrajax._core.tree import Tree
 from ultrajax._device.sums import nodes

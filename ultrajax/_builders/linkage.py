@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ultrajax._builders.rounding import warn_of_wide_span
-from ultrajax._core.arrays import checked_reals, finite_reals, is_traced
-from ultrajax._core.callbacks import build_traced, joined
+from ultrajax._arguments.arrays import checked_reals, finite_reals, is_traced
+from ultrajax._builders.precision import warn_of_wide_span
 from ultrajax._core.operator import Ultrametric
+from ultrajax._core.support.callbacks import build_traced, joined
 from ultrajax._core.tree import Tree
 
 

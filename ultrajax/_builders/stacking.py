@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ultrajax._core.arrays import count, is_traced, promoted, to_device
+from ultrajax._arguments.arrays import count, is_traced, promoted, to_device
 from ultrajax._core.operator import Ultrametric, checked
 
 

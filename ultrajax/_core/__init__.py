@@ -1,1 +1,1 @@
-"""The public classes: shapes, dtypes, messages and storage."""
+"""The three objects that everything else is built on: `Tree`, `Ultrametric` and `Factor`."""

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from ultrajax._core.arrays import (
+from ultrajax._arguments.arrays import (
     apply_linear,
     is_traced,
     operand,
@@ -16,7 +16,7 @@ from ultrajax._core.arrays import (
     require_length,
     working_dtype,
 )
-from ultrajax._core.pickles import Immutable, restored, stored
+from ultrajax._core.support.pickles import Immutable, restored, stored
 from ultrajax._core.tree import Tree, single
 from ultrajax._device import linalg
 from ultrajax._device.factorisation import elimination
@@ -26,7 +26,7 @@ from ultrajax._device.sums.nodes import edge_lengths
 from ultrajax._host.levels import Levels
 from ultrajax._host.pytrees import pytree
 from ultrajax._plumbing.indexing import opaque
-from ultrajax._plumbing.rounding import settled
+from ultrajax._plumbing.settling import settled
 from ultrajax._plumbing.sharding import on_mesh
 
 

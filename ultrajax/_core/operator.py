@@ -11,19 +11,20 @@ import numpy as np
 from jax import Array
 from jax.tree_util import GetAttrKey
 
-from ultrajax._core import arrays, definiteness, subsets
-from ultrajax._core.advice import warn_of_lost_branches
+from ultrajax._arguments import arrays
+from ultrajax._arguments.advice import warn_of_lost_branches
 from ultrajax._core.factor import Factor, factorise
-from ultrajax._core.pickles import PICKLE_FORMAT, Immutable, restored, stored
+from ultrajax._core.support import definiteness, subsets
+from ultrajax._core.support.pickles import PICKLE_FORMAT, Immutable, restored, stored
 from ultrajax._core.tree import Tree, _restore_tree, single
 from ultrajax._device import linalg
 from ultrajax._device.guards import nan_unless
 from ultrajax._device.sums import entries, nodes, product
-from ultrajax._host import text, topology
+from ultrajax._host import drawing, topology
 from ultrajax._host.levels import Levels
+from ultrajax._host.preorder import sorted_preorder
 from ultrajax._host.pytrees import exportable
-from ultrajax._host.walk import walk_tree
-from ultrajax._plumbing.rounding import settled
+from ultrajax._plumbing.settling import settled
 from ultrajax._plumbing.sharding import on_mesh
 
 # 1 GiB in float32.
@@ -292,12 +293,12 @@ class Ultrametric(Immutable):
         └─ leaf 1: f = 4
         """
         parents, f = arrays.on_host((checked(self).tree.parents, self._f), "format_tree")
-        walk = walk_tree(parents, n := self.shape[0])
+        preorder = sorted_preorder(parents, n := self.shape[0])
 
         def describe(node: int) -> str:
             return f"{'leaf' if node < n else 'node'} {node}: f = {float(f[node]):.6g}"
 
-        return text.format_tree(walk, describe, arrays.count(max_lines, "max_lines", 1))
+        return drawing.format_tree(preorder, describe, arrays.count(max_lines, "max_lines", 1))
 
     def __repr__(self) -> str:
         if not (hasattr(self._f, "shape") and hasattr(self._tree.parents, "shape")):

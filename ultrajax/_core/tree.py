@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import DictKey
 
-from ultrajax._core.arrays import (
+from ultrajax._arguments.arrays import (
     apply_linear,
     entry_indices,
     host_numbers,
@@ -19,7 +19,7 @@ from ultrajax._core.arrays import (
     require_length,
     to_device,
 )
-from ultrajax._core.pickles import PICKLE_FORMAT, Immutable, require_format, stored
+from ultrajax._core.support.pickles import PICKLE_FORMAT, Immutable, require_format, stored
 from ultrajax._device.sums import entries, nodes
 from ultrajax._host.gaps import Ordering
 from ultrajax._host.layout import Layout, Nodes, build_layout, layout_shapes

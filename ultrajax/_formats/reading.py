@@ -9,8 +9,8 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from ultrajax._core.advice import warn
-from ultrajax._core.arrays import count
+from ultrajax._arguments.advice import warn
+from ultrajax._arguments.arrays import count
 from ultrajax._formats.statements.splitter import Splitter
 from ultrajax._formats.statements.statement import word
 from ultrajax._formats.text.decoding import read_chunks

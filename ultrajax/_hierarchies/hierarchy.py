@@ -7,10 +7,10 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ultrajax._builders.rounding import warn_of_lossy_cast
-from ultrajax._core.labels import plain, suggestion
+from ultrajax._arguments.names import plain, suggestion
+from ultrajax._builders.precision import warn_of_lossy_cast
 from ultrajax._core.operator import Ultrametric
-from ultrajax._core.pickles import PICKLE_FORMAT, require_format
+from ultrajax._core.support.pickles import PICKLE_FORMAT, require_format
 from ultrajax._core.tree import Tree
 from ultrajax._formats import reading
 from ultrajax._formats.labels import require_unique
@@ -18,9 +18,9 @@ from ultrajax._formats.reading import MAX_CHARS, FileTree
 from ultrajax._hierarchies import tables
 from ultrajax._hierarchies.lookup import AMBIGUOUS, UNKNOWN, Lookup
 from ultrajax._hierarchies.tables import Forest
-from ultrajax._host import subtrees, text
+from ultrajax._host import drawing, subtrees
+from ultrajax._host.preorder import any_preorder, sorted_preorder
 from ultrajax._host.topology import child_counts, find_cycle, renumbered
-from ultrajax._host.walk import any_preorder, walk_tree
 
 _LINES_SHOWN = 12
 
@@ -206,7 +206,9 @@ class Hierarchy:
             label = "·" if name is None else f"{name!s:.60}"
             return label if self._parents[node] < 0 else f"{label}: {self.lengths[node]:.6g}"
 
-        drawn = text.format_tree(walk_tree(self._parents, self._n_leaves), describe, _LINES_SHOWN)
+        drawn = drawing.format_tree(
+            sorted_preorder(self._parents, self._n_leaves), describe, _LINES_SHOWN
+        )
         return f"Hierarchy of {self._n_leaves:,} leaves and {len(self.names):,} nodes\n{drawn}"
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -5,9 +5,9 @@ from typing import Any, Literal, TypedDict, Unpack, overload
 
 import numpy as np
 
-from ultrajax._core.arrays import on_host
+from ultrajax._arguments.arrays import on_host
 from ultrajax._core.operator import Ultrametric
-from ultrajax._core.subsets import induced
+from ultrajax._core.support.subsets import induced
 from ultrajax._core.tree import Tree
 from ultrajax._formats.labels import as_labels, require_unique
 from ultrajax._formats.reading import MAX_CHARS, FileTree, as_source, every_tree, one_tree

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ultrajax._core.arrays import host_numbers
-from ultrajax._core.labels import is_missing
+from ultrajax._arguments.arrays import host_numbers
+from ultrajax._arguments.names import is_missing
 from ultrajax._hierarchies.lookup import UNKNOWN, numbers_of
 
 

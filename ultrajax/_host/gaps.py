@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from ultrajax._host.preorder import Preorder, inverse_permutation
 from ultrajax._host.pytrees import pytree
-from ultrajax._host.walk import Walk, inverse_permutation
 
 
 @pytree
@@ -28,13 +28,13 @@ class Ordering:
     minima: Any
 
 
-def build_ordering(walk: Walk) -> Ordering:
-    at_leaf, forked = walk.is_leaf.nonzero()[0], (walk.next_sibling >= 0).nonzero()[0]
-    leaves = walk.nodes[at_leaf]
+def build_ordering(preorder: Preorder) -> Ordering:
+    at_leaf, forked = preorder.is_leaf.nonzero()[0], (preorder.next_sibling >= 0).nonzero()[0]
+    leaves = preorder.nodes[at_leaf]
     stop = len(leaves)
     minima = np.zeros(2 * stop, np.int32)
-    fork_before = np.empty_like(walk.nodes)
-    fork_before[walk.next_sibling[forked]] = np.arange(len(forked), dtype=np.int32)
+    fork_before = np.empty_like(preorder.nodes)
+    fork_before[preorder.next_sibling[forked]] = np.arange(len(forked), dtype=np.int32)
     minima[stop:-1] = fork_before[at_leaf[:-1] + 1]
     while stop > 1:
         start = (stop + 1) // 2

@@ -8,8 +8,8 @@ import numpy as np
 
 from ultrajax._host.gaps import Ordering, build_ordering
 from ultrajax._host.levels import Levels, build_levels
+from ultrajax._host.preorder import sorted_preorder
 from ultrajax._host.pytrees import pytree
-from ultrajax._host.walk import walk_tree
 
 
 @pytree
@@ -34,13 +34,13 @@ Layout = tuple[Levels, Nodes, Ordering]
 
 def build_layout(parents: np.ndarray, n_leaves: int) -> Layout:
     """For the result of `checked_parents`. It calls no JAX, so it may run in a callback."""
-    walk = walk_tree(parents, n_leaves)
-    levels, points = build_levels(walk)
-    inner = ~walk.is_leaf
-    order = walk.nodes[inner] - np.int32(n_leaves)
+    preorder = sorted_preorder(parents, n_leaves)
+    levels, points = build_levels(preorder)
+    inner = ~preorder.is_leaf
+    order = preorder.nodes[inner] - np.int32(n_leaves)
     point = np.empty_like(order)
     point[order] = points[inner]
-    return levels, Nodes(parents, point, order), build_ordering(walk)
+    return levels, Nodes(parents, point, order), build_ordering(preorder)
 
 
 def layout_shapes(n_leaves: int, n_nodes: int) -> Layout:

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ultrajax._host.preorder import SMALL, Preorder
 from ultrajax._host.pytrees import pytree
-from ultrajax._host.walk import SMALL, Walk
 
 # No such slot or point. A scatter drops this index, and a gather clips it to the sink.
 NONE = np.int32(2**30)
@@ -89,9 +89,9 @@ def half_rounds(n_leaves: int) -> tuple[Span, ...]:
     return tuple(half for half in halves if half.size)
 
 
-def build_levels(walk: Walk) -> tuple[Levels, np.ndarray]:
-    """Return the levels, and for each position of the walk the point with the same leaves."""
-    children, fork_node, top = _binary_tree(walk)
+def build_levels(preorder: Preorder) -> tuple[Levels, np.ndarray]:
+    """Return the levels, and for each position of the pre-order the point with the same leaves."""
+    children, fork_node, top = _binary_tree(preorder)
     n_forks = len(fork_node)
     n = n_forks + 1
 
@@ -117,25 +117,25 @@ def build_levels(walk: Walk) -> tuple[Levels, np.ndarray]:
     return Levels(parts, sibling, first.copy(), *links, node, by_node), point[top]
 
 
-def _binary_tree(walk: Walk) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _binary_tree(preorder: Preorder) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Give every node that has a next sibling a fork, joining it to the later siblings.
 
     Forks are numbered in pre-order, and leaf i is `n_forks + i`. Returns the two
     children of each fork in turn, each fork's node, and what stands for each
-    position of the walk.
+    position of the pre-order.
     """
-    has_fork = walk.next_sibling >= 0
+    has_fork = preorder.next_sibling >= 0
     forked = has_fork.nonzero()[0]
-    leaf = walk.nodes + np.int32(len(forked))
+    leaf = preorder.nodes + np.int32(len(forked))
     # The first fork or leaf at or after each position.
-    marked = has_fork | walk.is_leaf
+    marked = has_fork | preorder.is_leaf
     marks = np.where(has_fork, has_fork.cumsum(dtype=np.int32) - 1, leaf)[marked]
     upcoming = marks[marked.cumsum(dtype=np.int32) - marked]
     top = leaf
-    np.copyto(top[:-1], upcoming[1:], where=~walk.is_leaf[:-1])
+    np.copyto(top[:-1], upcoming[1:], where=~preorder.is_leaf[:-1])
     children = np.empty(2 * len(forked), np.int32)
-    children[::2], children[1::2] = top[forked], upcoming[walk.next_sibling[forked]]
-    return children, walk.nodes[walk.parent[forked]], top
+    children[::2], children[1::2] = top[forked], upcoming[preorder.next_sibling[forked]]
+    return children, preorder.nodes[preorder.parent[forked]], top
 
 
 def _contract(children: np.ndarray, port: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ultrajax._host.gaps import bounding_gaps
-from ultrajax._host.walk import inverse_permutation
+from ultrajax._host.preorder import inverse_permutation
 
 # The default tolerance, in roundings of the largest off-diagonal entry.
 _ROUNDINGS = 16

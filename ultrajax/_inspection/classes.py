@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ultrajax._arguments.arrays import finite_reals, on_host
 from ultrajax._builders.dense import as_matrix, checked_atol, exact_enough
-from ultrajax._core.arrays import finite_reals, on_host
 from ultrajax._core.operator import Ultrametric, checked
 from ultrajax._host.matrix import rounding_noise
 from ultrajax._host.topology import child_counts, fold_from_root

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from ultrajax._core.arrays import count, on_host
-from ultrajax._core.extras import needs_extra
+from ultrajax._arguments.arrays import count, on_host
+from ultrajax._arguments.extras import needs_extra
 from ultrajax._core.operator import Ultrametric, checked
 from ultrajax._formats.labels import row_labels
-from ultrajax._host.walk import walk_tree
+from ultrajax._host.preorder import sorted_preorder
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -75,11 +75,11 @@ def _shortened(label: str) -> str:
 def _branches(view: Ultrametric, f: np.ndarray) -> list[np.ndarray]:
     """An elbow from each parent to each child. A node stands midway between its two children."""
     parents, n = np.asarray(view.tree.parents), view.shape[0]
-    walk = walk_tree(parents, n)
+    preorder = sorted_preorder(parents, n)
     heights = np.append(np.arange(n), np.zeros(len(parents) - n))
-    for node in walk.nodes[:0:-1]:
+    for node in preorder.nodes[:0:-1]:
         heights[parents[node]] += heights[node] / 2
-    child = walk.nodes[1:]
+    child = preorder.nodes[1:]
     parent = parents[child]
     x = np.stack([f[parent], f[parent], f[child]], axis=1)
     y = np.stack([heights[parent], heights[child], heights[child]], axis=1)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ultrajax._core.extras import needs_extra
+from ultrajax._arguments.extras import needs_extra
 from ultrajax._core.factor import Factor
 from ultrajax._core.operator import MAX_DENSE_SIZE, Ultrametric, checked
 

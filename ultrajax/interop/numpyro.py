@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ultrajax._core.arrays import is_traced, real_array, row_mask, working_dtype
-from ultrajax._core.extras import needs_extra
+from ultrajax._arguments.arrays import is_traced, real_array, row_mask, working_dtype
+from ultrajax._arguments.extras import needs_extra
 from ultrajax._core.operator import Ultrametric, checked
 from ultrajax._device.guards import anywhere, nan_unless
-from ultrajax._solvers.gaussian import normal_logpdf
+from ultrajax._gaussians.normal import normal_logpdf
 
 with needs_extra("numpyro", "numpyro"):
     from numpyro.distributions import Distribution, constraints, kl_divergence

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from ultrajax._core.arrays import working_dtype
+from ultrajax._arguments.arrays import working_dtype
 from ultrajax._core.operator import Ultrametric, checked
 
 __all__ = ["as_operator", "inverse"]

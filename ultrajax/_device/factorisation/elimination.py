@@ -21,7 +21,7 @@ from ultrajax._device.sums.sweeps import Multipliers
 from ultrajax._host.levels import NONE, Levels
 from ultrajax._host.pytrees import pytree
 from ultrajax._plumbing.indexing import add_at, align, gather, opaque, parent_slots, scaled
-from ultrajax._plumbing.rounding import settled
+from ultrajax._plumbing.settling import settled
 
 
 @pytree

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from ultrajax._device.guards import root
 from ultrajax._plumbing.indexing import align
-from ultrajax._plumbing.rounding import settled
+from ultrajax._plumbing.settling import settled
 
 # A pivot within this many roundings, times k, of its diagonal entry counts as zero.
 _ROUNDINGS = 8

@@ -19,7 +19,7 @@ from ultrajax._device.process.maps import Congruence, Linear
 from ultrajax._device.process.matrices import identity, product, sandwich, symmetric, transposed
 from ultrajax._device.process.observations import Observations, Rows
 from ultrajax._device.process.passes import from_above, from_below, of_parent
-from ultrajax._plumbing.rounding import settled
+from ultrajax._plumbing.settling import settled
 
 
 def moments(model: Model, seen: Observations, flat: bool) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from collections.abc import Generator, Iterator
 from contextlib import closing
 from typing import IO, Any
 
-from ultrajax._core.advice import warn
+from ultrajax._arguments.advice import warn
 from ultrajax._formats.text.other_formats import refuse_archives, refuse_other_texts
 
 CHUNK = 1 << 16

@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from ultrajax._core.advice import warn
+from ultrajax._arguments.advice import warn
 from ultrajax._formats.statements.statement import NAME, Statement, names, unbroken, word
 from ultrajax._formats.trees.matrix_names import MatrixNames
 from ultrajax._formats.trees.taxa import Taxa, spelling

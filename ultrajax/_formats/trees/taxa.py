@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from ultrajax._core.advice import warn
+from ultrajax._arguments.advice import warn
 
 
 @dataclass

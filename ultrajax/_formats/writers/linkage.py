@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ultrajax._core.arrays import finite_reals, on_host
+from ultrajax._arguments.arrays import finite_reals, on_host
 from ultrajax._core.operator import Ultrametric, checked
-from ultrajax._core.subsets import induced
+from ultrajax._core.support.subsets import induced
+from ultrajax._host.preorder import any_preorder, inverse_permutation, range_minima
 from ultrajax._host.topology import child_counts
-from ultrajax._host.walk import any_preorder, inverse_permutation, range_minima
 
 
 def to_linkage(A: Ultrametric) -> np.ndarray:

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ultrajax._core.advice import warn
-from ultrajax._core.arrays import finite_reals, on_host
+from ultrajax._arguments.advice import warn
+from ultrajax._arguments.arrays import finite_reals, on_host
 from ultrajax._core.operator import Ultrametric, checked
 from ultrajax._formats.labels import require_unique, row_labels
 from ultrajax._formats.writers.linkage import require_zero_diagonal
+from ultrajax._host.preorder import sorted_preorder
 from ultrajax._host.topology import child_counts, drop_nodes
-from ultrajax._host.walk import walk_tree
 
 _BARE = re.compile(r"[A-Za-z0-9_.+/|-]+")
 
@@ -49,12 +49,12 @@ def to_newick(
             "this operator looks like distances, and as a covariance its tree has negative "
             'branch lengths. For the dendrogram, pass kind="distances"'
         )
-    walk = walk_tree(parents, n)
-    lengths = (f - np.where(parents < 0, 0, f[parents]))[walk.nodes].tolist()
-    above, is_last = walk.parent.tolist(), (walk.next_sibling < 0).tolist()
+    preorder = sorted_preorder(parents, n)
+    lengths = (f - np.where(parents < 0, 0, f[parents]))[preorder.nodes].tolist()
+    above, is_last = preorder.parent.tolist(), (preorder.next_sibling < 0).tolist()
 
     pieces = []
-    for position, node in enumerate(walk.nodes.tolist()):
+    for position, node in enumerate(preorder.nodes.tolist()):
         if node >= n:
             pieces.append("(")
             continue

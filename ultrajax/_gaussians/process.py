@@ -10,17 +10,23 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import GetAttrKey
 
-from ultrajax._core import arrays
-from ultrajax._core.pickles import PICKLE_FORMAT, Immutable, require_format, restored, stored
+from ultrajax._arguments import arrays
+from ultrajax._core.support.pickles import (
+    PICKLE_FORMAT,
+    Immutable,
+    require_format,
+    restored,
+    stored,
+)
 from ultrajax._core.tree import Tree, single
 from ultrajax._device.process import ornstein_uhlenbeck, routes
 from ultrajax._device.process.matrices import product
 from ultrajax._device.process.observations import Data
 from ultrajax._device.process.routes import Edges
+from ultrajax._gaussians.posterior import Posterior
+from ultrajax._gaussians.process_arguments import checked_data, reals, require_shape, value_shape
 from ultrajax._host.pytrees import exportable, pytree
 from ultrajax._plumbing.sharding import on_mesh
-from ultrajax._processes.arguments import checked_data, reals, require_shape, value_shape
-from ultrajax._solvers.conditioning import Posterior
 
 _FIELDS = "tree", "variance", "transition", "shift", "root"
 

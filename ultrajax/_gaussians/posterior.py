@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ultrajax._core import arrays
+from ultrajax._arguments import arrays
 from ultrajax._core.operator import Ultrametric, checked
-from ultrajax._core.pickles import Immutable
+from ultrajax._core.support.pickles import Immutable
 from ultrajax._device.factorisation import conditioning
+from ultrajax._gaussians.normal import for_each_mask
 from ultrajax._host.pytrees import pytree
 from ultrajax._plumbing.indexing import opaque
-from ultrajax._plumbing.rounding import settled
+from ultrajax._plumbing.settling import settled
 from ultrajax._plumbing.sharding import on_mesh, unsplit_along
-from ultrajax._solvers.gaussian import for_each_mask
 
 
 @pytree

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ultrajax._core.advice import warn, warn_of_lost_branches
-from ultrajax._core.arrays import working_dtype
+from ultrajax._arguments.advice import warn, warn_of_lost_branches
+from ultrajax._arguments.arrays import working_dtype
 from ultrajax._core.operator import is_highest
 
 # The relative error from which a product's entry counts as lost.

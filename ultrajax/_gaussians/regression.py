@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from ultrajax._core import arrays
+from ultrajax._arguments import arrays
 from ultrajax._core.operator import Ultrametric, checked
 from ultrajax._device.factorisation import density
 from ultrajax._device.guards import nan_unless
@@ -18,7 +18,7 @@ from ultrajax._device.sums.nodes import edge_lengths
 from ultrajax._host.levels import Levels
 from ultrajax._host.pytrees import pytree
 from ultrajax._plumbing.indexing import opaque
-from ultrajax._plumbing.rounding import settled
+from ultrajax._plumbing.settling import settled
 from ultrajax._plumbing.sharding import on_mesh
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from ultrajax._core import arrays
-from ultrajax._core.callbacks import build_traced, joined
+from ultrajax._arguments import arrays
+from ultrajax._core.support.callbacks import build_traced, joined
 from ultrajax._core.tree import Tree
 from ultrajax._host import gaps
 from ultrajax._host.layout import fork_nodes

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ultrajax._core.arrays import promoted
+from ultrajax._arguments.arrays import promoted
 from ultrajax._core.tree import Tree
 from ultrajax._device.guards import nan_unless
 from ultrajax._host.layout import build_layout, layout_shapes

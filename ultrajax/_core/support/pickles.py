@@ -9,18 +9,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ultrajax._core.arrays import on_host, real_array
+from ultrajax._arguments.arrays import on_host, real_array
 
 PICKLE_FORMAT = 1
 
+# Every module that held a class or a function which a pickle may name, and where that is now.
 _FORMER_MODULES = {
-    "_arrays": "_core.arrays",
+    "_arrays": "_arguments.arrays",
     "_classes": "_inspection.classes",
+    "_core.arrays": "_arguments.arrays",
+    "_device.elimination": "_device.factorisation.elimination",
+    "_device.sweeps": "_device.sums.sweeps",
     "_factor": "_core.factor",
-    "_gaussian": "_solvers.gaussian",
-    "_jacobi": "_solvers.jacobi",
+    "_gaussian": "_gaussians.normal",
     "_operator": "_core.operator",
     "_plot": "_inspection.plot",
+    "_processes.process": "_gaussians.process",
+    "_solvers.conditioning": "_gaussians.posterior",
+    "_solvers.gaussian": "_gaussians.normal",
+    "_solvers.jacobi": "_jacobi",
+    "_solvers.regression": "_gaussians.regression",
     "_tree": "_core.tree",
 }
 

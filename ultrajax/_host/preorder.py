@@ -11,11 +11,11 @@ _STRETCH = 32
 SMALL = 4096
 
 
-class Walk(NamedTuple):
+class Preorder(NamedTuple):
     """A tree in pre-order, with siblings sorted by their smallest leaf.
 
-    Every array has one entry per node, in the order of the walk. `parent` and
-    `next_sibling` are positions in the walk, or -1.
+    Every array has one entry per node, in the order of the pre-order. `parent` and
+    `next_sibling` are positions in the pre-order, or -1.
     """
 
     nodes: np.ndarray
@@ -24,8 +24,8 @@ class Walk(NamedTuple):
     is_leaf: np.ndarray
 
 
-def walk_tree(parents: np.ndarray, n_leaves: int) -> Walk:
-    """Walk the tree of `checked_parents`. Raises on a cycle."""
+def sorted_preorder(parents: np.ndarray, n_leaves: int) -> Preorder:
+    """For the result of `checked_parents`. Raises on a cycle."""
     # In any pre-order a subtree is a range, which gives its smallest leaf.
     nodes, size = any_preorder(parents, n_leaves)
     parent = inverse_permutation(nodes)[parents[nodes]]
@@ -48,7 +48,7 @@ def walk_tree(parents: np.ndarray, n_leaves: int) -> Walk:
     order = inverse_permutation(position)
     nodes, parent = nodes[order], position[parent[order]]
     parent[0] = -1
-    return Walk(nodes, parent, next_sibling[order], nodes < n_leaves)
+    return Preorder(nodes, parent, next_sibling[order], nodes < n_leaves)
 
 
 def inverse_permutation(order: np.ndarray) -> np.ndarray:

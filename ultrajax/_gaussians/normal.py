@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ultrajax._core.arrays import (
+from ultrajax._arguments.arrays import (
     promoted,
     real_operand,
     require_length,
@@ -23,7 +23,7 @@ from ultrajax._device.factorisation.density import log_density
 from ultrajax._device.sums.nodes import edge_lengths
 from ultrajax._host.levels import Levels
 from ultrajax._plumbing.indexing import opaque
-from ultrajax._plumbing.rounding import settled
+from ultrajax._plumbing.settling import settled
 from ultrajax._plumbing.sharding import batch_spec, on_mesh
 
 

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from ultrajax._core.arrays import on_host
+from ultrajax._arguments.arrays import on_host
 from ultrajax._core.factor import eliminate
 from ultrajax._core.tree import Tree
 from ultrajax._device.factorisation.elimination import Elimination

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ultrajax._core import arrays
+from ultrajax._arguments import arrays
 from ultrajax._core.operator import Ultrametric, checked
 from ultrajax._device.guards import nan_slope_unless, nan_unless
 from ultrajax._host.pytrees import pytree

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ultrajax._core import arrays
+from ultrajax._arguments import arrays
 from ultrajax._core.tree import Tree
 from ultrajax._device.process.observations import Data
 

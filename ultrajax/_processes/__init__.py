@@ -1,1 +1,0 @@
-"""Gaussians given edge by edge: shapes, dtypes and messages."""

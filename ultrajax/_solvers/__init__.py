@@ -1,1 +1,0 @@
-"""Gaussians and iterations on an operator."""
