@@ -12,7 +12,7 @@ from jax import Array
 
 from ultrajax._host.levels import Levels, half_rounds
 from ultrajax._plumbing.indexing import Level, gather, set_at
-from ultrajax._plumbing.schedules import Schedule
+from ultrajax._plumbing.schedules import Looped, Schedule
 
 
 class Algebra(Protocol):
@@ -32,7 +32,7 @@ class Applicable(Algebra, Protocol):
 
 
 def upward(
-    schedule: Schedule, levels: Levels, algebra: Algebra, leaves: Array, own: Array
+    schedule: Schedule | Looped, levels: Levels, algebra: Algebra, leaves: Array, own: Array
 ) -> Array:
     """The value of each slot, from those of the leaves and the forks' `own`, as constant maps."""
 
@@ -47,7 +47,7 @@ def upward(
 
 
 def downward(
-    schedule: Schedule, levels: Levels, algebra: Applicable, own: Array, like: Array
+    schedule: Schedule | Looped, levels: Levels, algebra: Applicable, own: Array, like: Array
 ) -> Array:
     """For each point, zero after the maps `own` of all the forks above it, from the root down.
 

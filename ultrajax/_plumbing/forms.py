@@ -1,5 +1,6 @@
-"""The setting that makes a CPU run an accelerator's program."""
+"""What the choice between a walk and the level form rests on: a setting, and the kind of step."""
 
+import enum
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -7,6 +8,14 @@ import jax
 
 # JAX keys its caches on this, so a compiled function follows the setting.
 _LEVEL_FORM = jax.make_user_context(default_value=False)
+
+
+class Step(enum.Enum):
+    """What a recurrence does at each node."""
+
+    SUM = enum.auto()
+    WEIGHTED_SUM = enum.auto()
+    OTHER = enum.auto()
 
 
 def level_form(enabled: bool = True) -> AbstractContextManager[Any]:

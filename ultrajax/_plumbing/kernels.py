@@ -14,9 +14,9 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from ultrajax._plumbing.forms import in_level_form
+from ultrajax._plumbing.forms import Step, in_level_form
 from ultrajax._plumbing.schedules import Accelerator, Cpu, Schedule
-from ultrajax._plumbing.schedules.cpu import Work, always
+from ultrajax._plumbing.schedules.cpu import Work
 
 Rule = Callable[..., Any]
 
@@ -77,7 +77,7 @@ class Kernel:
     Args:
         contracted: `contracted(schedule, indices, *arrays, **static)`, level by level.
         walk: `walk(indices, *arrays, **static)`, node by node and in float64.
-        walks: when a CPU prefers the walk.
+        step: what the recurrence does at a node, by which a schedule chooses the form.
     """
 
     def __init__(
@@ -86,7 +86,7 @@ class Kernel:
         contracted: Rule,
         walk: Rule | None = None,
         *,
-        walks: Callable[[Work], bool] = always,
+        step: Step = Step.OTHER,
         rank: int = 1,
         n_results: int = 1,
     ) -> None:
@@ -95,8 +95,10 @@ class Kernel:
         ) -> Any:
             indices, arrays = _unflattened(structure, flat)
             last = arrays[-1]
-            work = Work(last.dtype, last.shape[stacked], last.shape[stacked + rank :], stacked)
-            if walk and isinstance(schedule, Cpu) and schedule.can_walk(work) and walks(work):
+            work = Work(
+                step, last.dtype, last.shape[stacked], last.shape[stacked + rank :], stacked
+            )
+            if walk and isinstance(schedule, Cpu) and schedule.prefers_walk(work):
                 return schedule.walk(partial(walk, **static), work, indices, arrays)
             form = partial(_mapped(partial(contracted, schedule, **static), stacked), indices)
             if isinstance(schedule, Cpu):

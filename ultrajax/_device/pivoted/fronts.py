@@ -1,4 +1,4 @@
-"""The contracted form of `pivoted.py`: elimination in small fronts, with partial pivoting.
+"""The contracted form of `equations.py`: elimination in small fronts, with partial pivoting.
 
 At the edge above a subtree, let s be the sum of x over its leaves, and q what all other
 columns add to each of its rows. A leaf's row is then q + f x = b. A cluster is two
@@ -6,7 +6,7 @@ equations in the (q, s) above it and the (q, s) below it; a closed one needs onl
 first. Removing a fork sets up a *front* of five equations in seven unknowns, and
 eliminates the three that lie inside the new cluster.
 
-Here f comes over the points. It runs in the CPU's loops on every platform, since a
+Here f comes over the points. It runs in loops on every platform, since a
 front is slow to compile.
 """
 
@@ -20,9 +20,9 @@ from jax import Array, lax
 from ultrajax._device.guards import ratio
 from ultrajax._host.levels import Levels, half_rounds
 from ultrajax._plumbing.indexing import Level, add_at, align, gather, set_at
-from ultrajax._plumbing.schedules import Cpu
+from ultrajax._plumbing.schedules import Looped
 
-_LOOPS = Cpu(one_loop=True)
+_LOOPS = Looped(one_loop=True)
 # An absent cluster passes q and s through.
 _IDENTITY = np.array([[1, 0, -1, 0], [0, 1, 0, -1]])
 

@@ -13,22 +13,13 @@ import numpy as np
 from jax import Array, lax
 
 from ultrajax._device import contraction
-from ultrajax._device.process.maps import Riccati
-from ultrajax._device.process.matrices import gauss_jordan, identity, product
 from ultrajax._host.layout import Nodes
 from ultrajax._host.levels import NONE, Levels
 from ultrajax._plumbing.indexing import add_at, align, gather, parent_slots, set_at
-from ultrajax._plumbing.schedules import Cpu, Schedule
+from ultrajax._plumbing.schedules import Looped, Schedule
 
 # For each row, the point at the foot of its run, and a map.
 _Runs = tuple[Array, Array]
-# Up to this k, an inverse is unrolled. Beyond it, that saves less and is slow to compile.
-_UNROLLED = 4
-
-
-class _WithFewLaunches(Riccati):
-    def damping(self, X: Array) -> tuple[Array, Array]:
-        return gauss_jordan(identity(X) + product(self.C, X), unroll=len(X) <= _UNROLLED)
 
 
 @dataclass(frozen=True)
@@ -75,19 +66,24 @@ def through_maps(
     schedule: Schedule, tree: tuple[Levels, Nodes], *entries: Array, kind: Any, up: bool
 ) -> Sequence[Array]:
     (levels, nodes), n, batch = tree, tree[0].n_leaves, entries[-1].shape[3:]
-    algebra = _Packed(_WithFewLaunches if kind is Riccati else kind, *entries[-1].shape[1:3])
-    if algebra.k > 1:  # Unrolled, rounds of matrices take minutes to compile for a GPU.
-        schedule = Cpu()
+    algebra = _Packed(kind, *entries[-1].shape[1:3])
+    # Unrolled, rounds of matrices take minutes to compile for a GPU.
+    rounds = Looped() if algebra.k > 1 else schedule
     rows = jnp.concatenate([jnp.broadcast_to(M, M.shape[:3] + batch) for M in entries], axis=2)
     # The inner nodes in pre-order, in which a run is contiguous and goes downward.
     point, inner = gather(nodes.point, nodes.order), gather(rows[n:], nodes.order)
     run = _up if up else _down
-    of_leaves, of_inner = run(schedule, algebra, levels, point, rows[:n], inner)
+    of_leaves, of_inner = run(rounds, algebra, levels, point, rows[:n], inner)
     return [jnp.concatenate([of_leaves, set_at(of_inner, nodes.order, of_inner)])]
 
 
 def _up(
-    schedule: Schedule, algebra: _Packed, levels: Levels, point: Array, leaves: Array, inner: Array
+    schedule: Schedule | Looped,
+    algebra: _Packed,
+    levels: Levels,
+    point: Array,
+    leaves: Array,
+    inner: Array,
 ) -> tuple[Array, Array]:
     n, zeros = len(leaves), jnp.zeros_like(algebra.offset(leaves))
     to_bottom = _along_runs(algebra, point[::-1], inner[::-1])[::-1]
@@ -106,7 +102,12 @@ def _up(
 
 
 def _down(
-    schedule: Schedule, algebra: _Packed, levels: Levels, point: Array, leaves: Array, inner: Array
+    schedule: Schedule | Looped,
+    algebra: _Packed,
+    levels: Levels,
+    point: Array,
+    leaves: Array,
+    inner: Array,
 ) -> tuple[Array, Array]:
     n, from_top = len(leaves), _along_runs(algebra, point, inner)
     edges = _on_edges(algebra, leaves, _where_first(point[::-1])[::-1], from_top)

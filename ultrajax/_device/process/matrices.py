@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from ultrajax._device.guards import root
 from ultrajax._plumbing.indexing import align
+from ultrajax._plumbing.schedules import short_loop
 from ultrajax._plumbing.settling import settled
 
 # A pivot within this many roundings, times k, of its diagonal entry counts as zero.
@@ -59,12 +60,7 @@ def tolerance(M: Array) -> float:
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def inverse_and_logdet(M: Array, definite: bool = False) -> tuple[Array, Array]:
-    """M⁻¹ and log|det M|. A `definite` matrix needs no pivoting."""
-    return gauss_jordan(M, definite)
-
-
-def gauss_jordan(M: Array, definite: bool = False, unroll: bool = False) -> tuple[Array, Array]:
-    """`inverse_and_logdet`, without its derivative."""
+    """M⁻¹ and log|det M|, by Gauss-Jordan elimination. A `definite` matrix needs no pivoting."""
     if (k := len(M)) == 1:
         return 1 / M, jnp.log(jnp.abs(M[0, 0]))
     row = align(lax.iota(np.int32, k), M)
@@ -90,7 +86,7 @@ def gauss_jordan(M: Array, definite: bool = False, unroll: bool = False) -> tupl
 
     ones = jnp.ones_like(M[:, :1])
     start = M, ones, row * ones.astype(np.int32)
-    M, pivots, order = lax.fori_loop(np.int32(0), np.int32(k), eliminate, start, unroll=unroll)
+    M, pivots, order = short_loop(k, eliminate, start)
     logs = jnp.log(jnp.abs(pivots[:, 0]))
     if not definite:  # That inverted the matrix whose rows are in this order.
         M = product(M, (order == column).astype(M.dtype))

@@ -13,10 +13,10 @@ from ultrajax._device.sums import sweeps
 from ultrajax._device.sums.nodes import at_forks, at_parent
 from ultrajax._host.levels import Levels
 from ultrajax._plumbing.bilinear import along_axis
+from ultrajax._plumbing.forms import Step
 from ultrajax._plumbing.indexing import align, gather, gather_or_zero, opaque, scaled
 from ultrajax._plumbing.kernels import Kernel
 from ultrajax._plumbing.schedules import Schedule
-from ultrajax._plumbing.schedules.cpu import for_plain_sums
 from ultrajax._plumbing.walks import Forks, read, walk
 
 
@@ -120,6 +120,6 @@ def _transpose(levels: Levels, arrays: list[Any], cotangents: list[Any]) -> Any:
     return [None, None, *[in_t] * len(t), in_x]
 
 
-_algorithm_2 = Kernel("algorithm_2", _contracted, _walk, walks=for_plain_sums, n_results=2)
+_algorithm_2 = Kernel("algorithm_2", _contracted, _walk, step=Step.SUM, n_results=2)
 _algorithm_2.defjvp(_jvp)
 _algorithm_2.deftranspose(_transpose)

@@ -9,6 +9,7 @@ from jax import Array
 
 from ultrajax._host.levels import NONE, Levels
 from ultrajax._host.pytrees import pytree
+from ultrajax._plumbing.forms import Step
 from ultrajax._plumbing.indexing import (
     MAXIMUM,
     PRODUCT,
@@ -25,7 +26,6 @@ from ultrajax._plumbing.indexing import (
 )
 from ultrajax._plumbing.kernels import Kernel
 from ultrajax._plumbing.schedules import Schedule
-from ultrajax._plumbing.schedules.cpu import for_plain_sums, for_weighted_sums
 from ultrajax._plumbing.walks import Forks, read, walk
 
 
@@ -156,8 +156,8 @@ def _sweep(levels: Levels, *arrays: Array, **static: Any) -> Sequence[Array]:
     return (_weighted if len(arrays) > 1 else _plain)(levels, *arrays, **static)
 
 
-_plain = Kernel("sweep", _contracted, _walk, walks=for_plain_sums)
-_weighted = Kernel("weighted_sweep", _contracted, _walk, walks=for_weighted_sums)
+_plain = Kernel("sweep", _contracted, _walk, step=Step.SUM)
+_weighted = Kernel("weighted_sweep", _contracted, _walk, step=Step.WEIGHTED_SUM)
 for _kernel in _plain, _weighted:
     _kernel.deflinear(lambda *arrays, up: _sweep(*arrays, up=not up), _jvp)
 _link_products = Kernel("link_products", _along_links, n_results=2)

@@ -1,6 +1,6 @@
 """How each kind of platform steps through the rounds. No recurrence lives here.
 
-A recurrence whose step is slow to compile uses the CPU's loops on every platform.
+`Looped` belongs to no platform. A recurrence whose step is slow to compile may ask for it.
 
 A schedule has these methods, for arrays over the slots:
 
@@ -25,7 +25,8 @@ A schedule has these methods, for arrays over the slots:
 
 from ultrajax._plumbing.schedules.accelerator import Accelerator
 from ultrajax._plumbing.schedules.cpu import Cpu
+from ultrajax._plumbing.schedules.looped import Looped, short_loop
 
 Schedule = Accelerator | Cpu
 
-__all__ = ["Accelerator", "Cpu", "Schedule"]
+__all__ = ["Accelerator", "Cpu", "Looped", "Schedule", "short_loop"]

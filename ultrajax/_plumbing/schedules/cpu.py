@@ -3,7 +3,6 @@
 Where the contracted form is faster, it runs in loops over slices that fit the cache.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,25 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
-from ultrajax._host.levels import Span, half_rounds, rounds
+from ultrajax._plumbing.forms import Step
 from ultrajax._plumbing.indexing import (
-    SUM,
-    Fold,
-    Level,
-    State,
     add_at,
-    gather,
-    gather_or,
-    scaled,
 )
+from ultrajax._plumbing.schedules.looped import Looped
 
 Linear = Callable[[Array], Array]
 Form = Callable[..., Sequence[Array]]
 
-# Steps in the first round.
-_SLICES = 8
 _CACHE_LINE = 64
 # Up to this many rows a walk stays in the cache, and always wins.
 _SMALL_TREE = 2**11
@@ -45,6 +35,7 @@ _ROWS_AT_ONCE = {"float32": 8, "float64": 16}
 class Work(NamedTuple):
     """What a kernel is called on: `stacked` counts the axes over trees."""
 
+    step: Step
     dtype: np.dtype
     rows: int
     batch: tuple[Any, ...]
@@ -55,33 +46,21 @@ class Work(NamedTuple):
         return jax.export.is_symbolic_dim(width := math.prod(self.batch)) or width >= _WIDE
 
 
-def always(work: Work) -> bool:
-    return True
-
-
-def for_weighted_sums(work: Work) -> bool:
-    """A float32 sum drifts along a chain, and walking it in float64 doubles the traffic."""
-    return work.dtype == np.float64 or not work.wide
-
-
-def for_plain_sums(work: Work) -> bool:
-    """On short rows of a large tree, steps that wait for each other cost more than passes."""
-    if work.wide:
-        return work.dtype == np.float64
-    return work.rows <= _SMALL_TREE and not work.stacked
-
-
 @dataclass(frozen=True)
-class Cpu:
-    """`whole` says that no batch is split over devices, so that it may be cut in chunks.
-    `one_loop` is for a step that is too slow to compile twice."""
+class Cpu(Looped):
+    """`whole` says that no batch is split over devices, so that it may be cut in chunks."""
 
     whole: bool = False
-    one_loop: bool = False
 
-    def can_walk(self, work: Work) -> bool:
-        """A loop over trees that are split over devices would gather them on each."""
-        return self.whole or not work.stacked
+    def prefers_walk(self, work: Work) -> bool:
+        if work.stacked and not self.whole:  # A loop over the trees would gather them all.
+            return False
+        if work.step is Step.OTHER:
+            return True
+        if work.wide:  # A float32 sum drifts along a chain, and float64 doubles the traffic.
+            return work.dtype == np.float64
+        # On short rows of a large tree, steps that wait for each other cost more than passes.
+        return work.step is Step.WEIGHTED_SUM or (work.rows <= _SMALL_TREE and not work.stacked)
 
     def walk(
         self, walk: Form, work: Work, indices: Any, arrays: Sequence[Array]
@@ -104,66 +83,6 @@ class Cpu:
         if lanes > 1 and work.batch[-1] < 2 * _WIDE:
             lanes = 1
         return _in_lanes(form, lanes, arrays)
-
-    def scan(
-        self,
-        spans: tuple[Span, ...],
-        step: Callable[[Level, State], State],
-        state: State,
-        reverse: bool = False,
-    ) -> State:
-        for width, bounds in _loops(spans, self.one_loop)[:: -1 if reverse else 1]:
-            state = _loop(width, bounds[::-1] if reverse else bounds, step, state)
-        return state
-
-    def push(self, link: Array, factor: Array | None, values: Array, fold: Fold) -> Array:
-        def step(level: Level, values: Array) -> Array:
-            sent = scaled(jax.tree.map(level.read, factor), level.read(values))
-            return fold.at(values, level.links(link), sent)
-
-        return self.scan(rounds(len(link)), step, values)
-
-    def pull(self, link: Array, factor: Array | None, values: Array, fold: Fold) -> Array:
-        def step(level: Level, values: Array) -> Array:
-            linked = gather_or(fold.neutral, values, level.links(link))
-            received = scaled(jax.tree.map(level.read, factor), linked)
-            return level.overwrite(values, fold.pair(level.read(values), received))
-
-        return self.scan(rounds(len(link)), step, values, reverse=True)
-
-    def push_twice(
-        self, links: Sequence[Array], factor: Array, x: Array, source: Array | None
-    ) -> tuple[Array, Array]:
-        entry, first, second = links
-        sums = self.push(first, None, jax.ops.segment_sum(x, entry, len(x)), SUM)
-
-        def step(level: Level, received: Array) -> Array:
-            sent = level.read(received) + scaled(level.read(factor), level.read(sums))
-            return add_at(received, level.links(second), sent)
-
-        empty = jnp.zeros_like(x)
-        return sums, self.scan(rounds(len(x)), step, empty if source is None else empty + source)
-
-    def pull_twice(
-        self, links: Sequence[Array], factor: Array, values: Array, source: Array
-    ) -> tuple[Array, Array]:
-        sums = self.pull(links[0], None, values, SUM)
-        return sums, self.pull(links[1], None, source + scaled(factor, sums), SUM)
-
-    def join(
-        self, parts: Array, own: Array, clusters: Array, joined: Callable[..., Array]
-    ) -> Array:
-        def step(level: Level, clusters: Array) -> Array:
-            rows = joined(level.read(own), *gather(clusters, level.read(parts, 1)))
-            return level.among_points(len(own)).write(clusters, rows)
-
-        return self.scan(half_rounds(len(own)), step, clusters)
-
-    def compose_along(self, link: Array, maps: Array, composed: Callable[..., Array]) -> Array:
-        def step(level: Level, maps: Array) -> Array:
-            return level.write(maps, composed(level.read(maps), gather(maps, level.read(link))))
-
-        return self.scan(rounds(len(link)), step, maps, reverse=True)
 
     def over_batch(self, linear: Linear, x: Array, axis: int) -> Array:
         width = math.prod(x.shape[:axis] + x.shape[axis + 1 :])
@@ -201,37 +120,6 @@ def _in_lanes(form: Form, lanes: int, arrays: Sequence[Array]) -> Sequence[Array
         return form(*arrays)
     results = form(*(a.reshape(*a.shape[:-1], -1, min(lanes, a.shape[-1])) for a in arrays))
     return [result.reshape(*result.shape[:-2], -1) for result in results]
-
-
-@functools.cache
-def _loops(spans: tuple[Span, ...], one_loop: bool) -> tuple[tuple[int, np.ndarray], ...]:
-    """For each loop its width, and for each step the window's start and the slots it owns.
-
-    A span narrower than the loop still costs a whole step, so those get a second loop.
-    """
-    if not spans:
-        return ()
-    n_slots = spans[-1].stop
-    # XLA in JAX 0.12.1 fails to compile some gathers from a window of one.
-    width = max(-(-(n_slots - spans[0].start) // (2 * _SLICES)), min(n_slots, 2))
-    wide = [s for s in spans if one_loop or s.size >= width - 1]
-    bounds = [
-        (min(start, n_slots - width), start, min(start + width, span.stop))
-        for span in wide
-        for start in range(span.start, span.stop, width)
-    ]
-    return (width, np.array(bounds, np.int32)), *_loops(spans[len(wide) :], True)
-
-
-def _loop(
-    width: int, bounds: np.ndarray, step: Callable[[Level, State], State], state: State
-) -> State:
-    def body(state: State, row: ArrayLike) -> tuple[State, None]:
-        start, first, stop = jnp.unstack(row)
-        slots = start + lax.iota(np.int32, width)
-        return step(Level(start, width, (slots >= first) & (slots < stop)), state), None
-
-    return lax.scan(body, state, bounds)[0]
 
 
 def _in_chunks(linear: Linear, x: Array, axis: int, chunk: int) -> Array:

@@ -1,0 +1,129 @@
+"""The rounds as loops of a fixed length, over slices. A step compiles once or twice, on any platform."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ultrajax._host.levels import Span, half_rounds, rounds
+from ultrajax._plumbing.indexing import SUM, Fold, Level, State, add_at, gather, gather_or, scaled
+
+# Steps in the first round.
+_SLICES = 8
+# Unrolling more turns than this saves less, and is slow to compile.
+_UNROLLED = 4
+
+
+@dataclass(frozen=True)
+class Looped:
+    """`one_loop` is for a step that is too slow to compile twice."""
+
+    one_loop: bool = False
+
+    def scan(
+        self,
+        spans: tuple[Span, ...],
+        step: Callable[[Level, State], State],
+        state: State,
+        reverse: bool = False,
+    ) -> State:
+        for width, bounds in _loops(spans, self.one_loop)[:: -1 if reverse else 1]:
+            state = _loop(width, bounds[::-1] if reverse else bounds, step, state)
+        return state
+
+    def push(self, link: Array, factor: Array | None, values: Array, fold: Fold) -> Array:
+        def step(level: Level, values: Array) -> Array:
+            sent = scaled(jax.tree.map(level.read, factor), level.read(values))
+            return fold.at(values, level.links(link), sent)
+
+        return self.scan(rounds(len(link)), step, values)
+
+    def pull(self, link: Array, factor: Array | None, values: Array, fold: Fold) -> Array:
+        def step(level: Level, values: Array) -> Array:
+            linked = gather_or(fold.neutral, values, level.links(link))
+            received = scaled(jax.tree.map(level.read, factor), linked)
+            return level.overwrite(values, fold.pair(level.read(values), received))
+
+        return self.scan(rounds(len(link)), step, values, reverse=True)
+
+    def push_twice(
+        self, links: Sequence[Array], factor: Array, x: Array, source: Array | None
+    ) -> tuple[Array, Array]:
+        entry, first, second = links
+        sums = self.push(first, None, jax.ops.segment_sum(x, entry, len(x)), SUM)
+
+        def step(level: Level, received: Array) -> Array:
+            sent = level.read(received) + scaled(level.read(factor), level.read(sums))
+            return add_at(received, level.links(second), sent)
+
+        empty = jnp.zeros_like(x)
+        return sums, self.scan(rounds(len(x)), step, empty if source is None else empty + source)
+
+    def pull_twice(
+        self, links: Sequence[Array], factor: Array, values: Array, source: Array
+    ) -> tuple[Array, Array]:
+        sums = self.pull(links[0], None, values, SUM)
+        return sums, self.pull(links[1], None, source + scaled(factor, sums), SUM)
+
+    def join(
+        self, parts: Array, own: Array, clusters: Array, joined: Callable[..., Array]
+    ) -> Array:
+        def step(level: Level, clusters: Array) -> Array:
+            rows = joined(level.read(own), *gather(clusters, level.read(parts, 1)))
+            return level.among_points(len(own)).write(clusters, rows)
+
+        return self.scan(half_rounds(len(own)), step, clusters)
+
+    def compose_along(self, link: Array, maps: Array, composed: Callable[..., Array]) -> Array:
+        def step(level: Level, maps: Array) -> Array:
+            return level.write(maps, composed(level.read(maps), gather(maps, level.read(link))))
+
+        return self.scan(rounds(len(link)), step, maps, reverse=True)
+
+
+@functools.cache
+def _loops(spans: tuple[Span, ...], one_loop: bool) -> tuple[tuple[int, np.ndarray], ...]:
+    """For each loop its width, and for each step the window's start and the slots it owns.
+
+    A span narrower than the loop still costs a whole step, so those get a second loop.
+    """
+    if not spans:
+        return ()
+    n_slots = spans[-1].stop
+    # XLA in JAX 0.12.1 fails to compile some gathers from a window of one.
+    width = max(-(-(n_slots - spans[0].start) // (2 * _SLICES)), min(n_slots, 2))
+    wide = [s for s in spans if one_loop or s.size >= width - 1]
+    bounds = [
+        (min(start, n_slots - width), start, min(start + width, span.stop))
+        for span in wide
+        for start in range(span.start, span.stop, width)
+    ]
+    return (width, np.array(bounds, np.int32)), *_loops(spans[len(wide) :], True)
+
+
+def _loop(
+    width: int, bounds: np.ndarray, step: Callable[[Level, State], State], state: State
+) -> State:
+    def body(state: State, row: ArrayLike) -> tuple[State, None]:
+        start, first, stop = jnp.unstack(row)
+        slots = start + lax.iota(np.int32, width)
+        return step(Level(start, width, (slots >= first) & (slots < stop)), state), None
+
+    return lax.scan(body, state, bounds)[0]
+
+
+def short_loop(turns: int, body: Callable[[Array, State], State], state: State) -> State:
+    """`fori_loop`. An accelerator unrolls a few turns, which saves most of their launches."""
+
+    def loop(unroll: bool, state: State) -> State:
+        return lax.fori_loop(np.int32(0), np.int32(turns), body, state, unroll=unroll)
+
+    if turns > _UNROLLED:
+        return loop(False, state)
+    rolled, unrolled = (functools.partial(loop, unroll) for unroll in (False, True))
+    return lax.platform_dependent(state, cpu=rolled, default=unrolled)
