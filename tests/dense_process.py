@@ -10,7 +10,10 @@ def prior(parents, variance, transition, shift):
     n_nodes, k = shift.shape
     above = (parents[:, None] == jnp.arange(n_nodes, dtype=parents.dtype)[None]).astype(shift.dtype)
     links = jnp.einsum("up,uij->uipj", above, transition).reshape(n_nodes * k, -1)
-    spread = jnp.linalg.inv(jnp.eye(n_nodes * k) - links)
+    # (I - links)⁻¹ as a product, which keeps its zeros exact.
+    spread = jnp.eye(n_nodes * k)
+    for _ in range(n_nodes.bit_length()):
+        spread, links = spread + spread @ links, links @ links
     entry = jnp.where(parents[:, None, None] < 0, transition, 0).reshape(-1, k)
     Q = block_diag(*((variance + variance.mT) / 2))
     return spread @ shift.ravel(), spread @ Q @ spread.T, spread @ entry

@@ -1,12 +1,17 @@
 """Test trees, and answers about them from plain loops that share no code with the library."""
 
 import random
+import re
+from pathlib import Path
 
+import jax
 import numpy as np
 from hypothesis import strategies as st
 from scipy.cluster.hierarchy import linkage
 
 import ultrajax as uj
+
+ROOT = Path(__file__).parents[1]
 
 # Most tests use one size, and so share compiled code.
 N = 24
@@ -124,3 +129,18 @@ def assert_close(actual, expected, roundings=500):
     assert actual.shape == expected.shape
     tolerance = roundings * np.finfo(actual.dtype).eps * np.abs(expected).max(initial=0)
     np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance, equal_nan=False)
+
+
+def python_blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+def documented(page):
+    """The names that a page's code defines. Its blocks run in order, at the caller's precision."""
+    code, names = "\n".join(python_blocks(ROOT / "docs" / page)), {}
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        exec(
+            compile(code.replace('jax.config.update("jax_enable_x64", True)', ""), page, "exec"),
+            names,
+        )
+    return names

@@ -3,9 +3,8 @@
 import os
 import subprocess
 import sys
-from pathlib import Path
 
-ROOT = Path(__file__).parents[1]
+from reference import ROOT
 
 EVERY_KIND_OF_WORK = """
 from importlib.util import find_spec

@@ -10,10 +10,10 @@ import jax
 import matplotlib
 import numpy as np
 import pytest
+from reference import ROOT, python_blocks
 
 import ultrajax as uj
 
-ROOT = Path(__file__).parents[1]
 MODULES = [
     module
     for found in pkgutil.walk_packages(uj.__path__, "ultrajax.")
@@ -23,10 +23,6 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 matplotlib.use("agg")
-
-
-def python_blocks(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
 @pytest.mark.parametrize("module", MODULES, ids=lambda module: module.__name__)

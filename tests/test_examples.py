@@ -1,7 +1,6 @@
 import json
 import runpy
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,7 +12,7 @@ pytestmark = pytest.mark.usefixtures("standard_promotion")
 
 @cache
 def example(name):
-    return runpy.run_path(str(Path(__file__).parents[1] / "examples" / f"{name}.py"))
+    return runpy.run_path(str(ref.ROOT / "examples" / f"{name}.py"))
 
 
 def test_quickstart(capsys):

@@ -84,7 +84,10 @@ def test_every_kind_of_column_gives_one_numbering(column):
     assert H.names == ["z", "a", "m", "r"] and {type(name) for name in H.names} == {str}
     assert H.lengths.tolist() == [1, 1, 1, 0] and H.index(column(["a", "r"])).tolist() == [1, 3]
     H = Hierarchy.from_edges(
-        column([30, 10, 20, 40]), column([10, np.nan, 10, 7]), column([1, np.nan, 2, 3])
+        column([30, 10, 20, 40]),
+        column([10, np.nan, 10, 7]),
+        column([1, np.nan, 2, 3]),
+        top_length=0,
     )
     assert repr(H.names) == "[30, 20, 40, 10, 7, None]"
     assert edges_of(H) == {
@@ -105,7 +108,7 @@ def test_a_missing_parent_marks_a_root(missing):
 
 
 def test_from_parents_in_any_numbering():
-    H = Hierarchy.from_parents([0, 0, 1, 1, -7], [9, 1, 2, 3, 9])
+    H = Hierarchy.from_parents([0, 0, 1, 1, -7], [9, 1, 2, 3, 9], top_length=0)
     assert edges_of(H) == {
         2: (1, 2),
         3: (1, 3),
@@ -125,7 +128,8 @@ def test_from_paths():
         pd.DataFrame(rows),
         pd.MultiIndex.from_tuples(map(tuple, rows)),
     ):
-        H = Hierarchy.from_paths(paths)
+        with pytest.warns(UserWarning, match="2 top labels: 's', 't'"):
+            H = Hierarchy.from_paths(paths)
         expected = [("s", 2, "x"), ("s", "x"), ("t", 1), ("s",), ("s", 2), ("t",), None]
         assert repr(H.names) == repr(expected) and H.index(paths).tolist() == [0, 1, 2, 4, 0]
         assert H.lengths.tolist() == [1, 1, 1, 0, 1, 0, 0]
@@ -161,7 +165,7 @@ def test_errors_name_the_culprit():
         (lambda: edges(["a"], ["r", "r"]), "got 1 and 2"),
         (lambda: edges([["a"]], ["r"]), "hashable"),
         (lambda: edges([2**60, 3], pd.Series([None, 2**60])), "Int64"),
-        (lambda: Hierarchy.from_paths(["a;b"]), "split"),
+        (lambda: Hierarchy.from_paths(["a;b"]), "split.*sep"),
         (lambda: Hierarchy.from_paths([["a"], [None]]), "row 1 of paths"),
         (lambda: H.index(["b", "Homo sapeins"]), "1 of the 2.*did you mean 'Homo_sapiens'"),
         (lambda: H.index([None]), "not in the hierarchy"),

@@ -30,7 +30,9 @@ def test_any_pull_and_its_slope(shape, dtype):
     @jax.jit
     @jax.value_and_grad
     def density(pull):
-        P = uj.TreeProcess.ornstein_uhlenbeck(H.tree, H.lengths, pull.reshape(shape), optimum=0.5)
+        P = uj.TreeProcess.ornstein_uhlenbeck(
+            H.tree, H.lengths, pull.reshape(shape), optimum=0.5, root=0
+        )
         return P.log_prob(Y.reshape(6, *shape[1:]))
 
     for pull in 0, 1e-7, 1e-3, 0.3, 1, 30, 1e4:
@@ -47,7 +49,7 @@ def test_any_pull_and_its_slope(shape, dtype):
 )
 def test_edges_against_scipy(pull, x64, rng):
     rate, optimum = np.array([[1, 0.6], [0.6, 2]]), rng.normal(size=(len(H.names), 2))
-    P = uj.TreeProcess.ornstein_uhlenbeck(H.tree, H.lengths, pull, rate, optimum)
+    P = uj.TreeProcess.ornstein_uhlenbeck(H.tree, H.lengths, pull, rate, optimum, root=0)
     pull = np.diag(pull) if np.ndim(pull) == 1 else np.array(pull)
     T = np.array([expm(-pull * t) for t in H.lengths])
     stationary = solve_continuous_lyapunov(pull, rate)
@@ -69,7 +71,7 @@ def test_under_nuts(x64, standard_promotion):
 
     def model():
         pull = numpyro.sample("pull", dist.Exponential(1.0))
-        P = uj.TreeProcess.ornstein_uhlenbeck(H.tree, H.lengths, pull, optimum=0.5)
+        P = uj.TreeProcess.ornstein_uhlenbeck(H.tree, H.lengths, pull, optimum=0.5, root=0)
         numpyro.factor("y", P.log_prob(Y))
 
     sampler = numpyro.infer.MCMC(

@@ -273,7 +273,7 @@ def test_wrong_shapes_say_what_was_expected():
         (lambda: Process.brownian(tree, t, [1, 2]), r"rate must have shape \(\) or \(2, 2\)"),
         (lambda: Process.ornstein_uhlenbeck(tree, t, [1, 2], np.eye(4)), "pull must have"),
         (
-            lambda: Process.ornstein_uhlenbeck(tree, t, 1, np.eye(3), t),
+            lambda: Process.ornstein_uhlenbeck(tree, t, 1, np.eye(3), t, root=0),
             "each trait or for each node",
         ),
         (lambda: P.log_prob(y.T), r"y must have shape \(2, 4\)"),

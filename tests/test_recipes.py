@@ -1,7 +1,5 @@
 """What docs/recipes.md computes, against dense algebra, in both precisions."""
 
-import re
-from pathlib import Path
 from types import SimpleNamespace
 
 import jax
@@ -20,11 +18,8 @@ pytestmark = pytest.mark.usefixtures("standard_promotion")
 
 @pytest.fixture(scope="module", params=[True, False], ids=["float64", "float32"])
 def computed(request):
-    text, names = (Path(__file__).parents[1] / "docs" / "recipes.md").read_text("utf-8"), {}
-    code = "\n".join(re.findall(r"(?s)```python\n(.*?)```", text))
-    precision = jax.enable_x64(request.param)
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"), precision:
-        exec(code.replace('jax.config.update("jax_enable_x64", True)', ""), names)
+    with jax.enable_x64(request.param):
+        names = ref.documented("recipes.md")
     with jax.enable_x64(True):
         M = ref.dense(names["H"].covariance())
     distances = np.add.outer(np.diag(M), np.diag(M)) - 2 * M
@@ -149,3 +144,16 @@ def test_scikit_learn(page):
     core = np.sort(D)[:, 3]
     mutual = squareform(np.maximum(D, np.maximum.outer(core, core)), checks=False)
     agree(ref.dense(page.reachability), squareform(cophenet(linkage(mutual, "single"))))
+
+
+def test_regimes(page):
+    parents, steps = (
+        np.asarray(page.H.tree.parents),
+        np.zeros((len(page.H.names) + 1, len(page.H.names))),
+    )
+    assert page.regime.tolist() == [0, 0, 0, 1, 1, 1, 0, 0, 0, 1]
+    pull, rate = np.array([0.5, 3])[page.regime], np.array([1, 4])[page.regime]
+    for u in np.argsort(np.asarray(page.H.tree.path_sums(np.ones(len(parents))))):
+        steps[u] = np.exp(-pull[u] * page.H.lengths[u]) * steps[parents[u]]
+        steps[u, u] = np.sqrt(-rate[u] * np.expm1(-2 * pull[u] * page.H.lengths[u]) / (2 * pull[u]))
+    agree(page.regimes_logpdf, logpdf(page.y, steps[:6] @ steps[:6].T))

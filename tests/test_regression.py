@@ -76,3 +76,19 @@ def test_the_anoles_match_nlme(x64, data):
     np.testing.assert_allclose(fit.coefficients, nlme["coefficients"], 1e-9)
     np.testing.assert_allclose(np.sqrt(np.diag(fit.covariance)), nlme["standard_errors"], 1e-9)
     np.testing.assert_allclose(fit.restricted_log_likelihood, nlme["logLik"], 1e-9)
+
+
+def test_a_known_scale(dtype, rng):
+    A, X, y = ref.covariance("mixed"), rng.normal(size=(N, 3)), rng.normal(size=N)
+    M, fit = 2.5 * ref.dense(A), uj.gls(A, X, y, scale=2.5)
+    covariance = np.linalg.inv(X.T @ np.linalg.solve(M, X))
+    coefficients = covariance @ X.T @ np.linalg.solve(M, y)
+    best = multivariate_normal(cov=M).logpdf(y - X @ coefficients)
+    restricted = best + np.linalg.slogdet(2 * np.pi * covariance)[1] / 2
+    for actual, wanted in zip(fit, (coefficients, covariance, 2.5, best, restricted)):
+        assert_close(actual, wanted)
+    assert_close(uj.gls(uj.from_dense([[4]]), [[1]], [3], scale=1).covariance, [[4]])
+    for scale in 0, np.nan, [1, 1]:
+        with pytest.raises(ValueError, match="scale must be"):
+            uj.gls(A, X, y, scale=scale)
+    assert np.isnan(jax.jit(lambda s: uj.gls(A, X, y, scale=s).covariance)(-1.0)).all()

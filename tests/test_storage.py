@@ -4,7 +4,6 @@ and commit 7776a2d the other fixtures."""
 import copy
 import pickle
 import pickletools
-from pathlib import Path
 
 import chex
 import equinox as eqx
@@ -20,7 +19,7 @@ from reference import assert_close
 import ultrajax as uj
 from ultrajax import checkpoints
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = ref.ROOT / "tests" / "fixtures"
 PARENTS, F = [7, 5, 6, 5, 7, 7, 8, 8, -1], np.arange(9.0, 0, -1)
 M = F[ref.ancestor_table(PARENTS)]
 

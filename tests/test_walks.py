@@ -101,13 +101,15 @@ def test_on_one_core():
     script = """
 import os
 os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-import jax, numpy as np, test_walks as walks
+import jax, numpy as np, test_native_loops as walks
 jax.config.update("jax_enable_x64", True)
 A = walks.ref.covariance("mixed", walks.n)
 for name in "likelihood", "solve", "batch":
     walks.require_sound_walks(walks.WORK[name], A, np.ones(walks.n))
 """
-    path = os.pathsep.join([str(Path(__file__).parent), os.environ.get("PYTHONPATH", "")])
+    path = os.pathsep.join(
+        [str(Path(__file__).parent), str(ref.ROOT / "tests"), os.environ.get("PYTHONPATH", "")]
+    )
     subprocess.run(
         [sys.executable, "-c", script], env=os.environ | {"PYTHONPATH": path}, check=True
     )

@@ -83,6 +83,8 @@ def _moments(A: Ultrametric, y: Array, where: Array | None, noise: Array) -> tup
     noise = noise.astype(columns.dtype)
     run, spec = partial(_apply, conditioning.moments), unsplit_along(columns, 0)
     results = on_mesh(run, A, where, noise, columns, out=(spec, spec))
+    if noise.ndim:  # That of a row which is never observed may be NaN.
+        noise = jnp.where(jnp.any(where.reshape(-1, len(noise)), axis=0), noise, 0)
     return *(jnp.moveaxis(result, 0, -1).astype(dtype) for result in results), where, noise
 
 

@@ -11,6 +11,7 @@ from jax import Array
 from jax.tree_util import GetAttrKey
 
 from ultrajax._arguments import arrays
+from ultrajax._arguments.advice import warn
 from ultrajax._core.support.pickles import (
     PICKLE_FORMAT,
     Immutable,
@@ -24,9 +25,18 @@ from ultrajax._device.process.matrices import product
 from ultrajax._device.process.observations import Data
 from ultrajax._device.process.routes import Edges
 from ultrajax._gaussians.posterior import Posterior
-from ultrajax._gaussians.process_arguments import checked_data, reals, require_shape, value_shape
+from ultrajax._gaussians.process_arguments import (
+    UNSAID,
+    by_regime,
+    checked_data,
+    checked_start,
+    reals,
+    require_shape,
+    value_shape,
+)
 from ultrajax._host.pytrees import exportable, pytree
 from ultrajax._plumbing.sharding import on_mesh
+from ultrajax._plumbing.widening import in_float64
 
 _FIELDS = "tree", "variance", "transition", "shift", "root"
 
@@ -83,7 +93,14 @@ class TreeProcess(Immutable):
 
     @classmethod
     def ornstein_uhlenbeck(
-        cls, tree: Tree, lengths: Any, pull: Any, rate: Any = 1, optimum: Any = 0, *, root: Any = 0
+        cls,
+        tree: Tree,
+        lengths: Any,
+        pull: Any,
+        rate: Any = 1,
+        optimum: Any = 0,
+        *,
+        root: Any = UNSAID,
     ) -> "TreeProcess":
         """dz = pull (optimum - z) dt + noise, where the noise has the covariance `rate` dt.
 
@@ -93,24 +110,36 @@ class TreeProcess(Immutable):
             rate: a scalar or `(k, k)`.
             optimum: a scalar or `(k,)`, or one for the edge above each node, as `(n_nodes,)`
                 or `(n_nodes, k)`.
+            root: the value above the root, `None` for a flat prior, or `"stationary"` for a
+                draw from the stationary distribution about the root's optimum. That is NaN if
+                the pull has none. The default is 0, which warns if there is an `optimum`.
 
         >>> P = uj.TreeProcess.ornstein_uhlenbeck(
-        ...     uj.Tree.from_parents([2, 2, -1]), [50, 50, 0], pull=2, rate=4, optimum=7
+        ...     uj.Tree.from_parents([2, 2, -1]), [50, 50, 0], 2, 4, optimum=7, root=0
         ... )
         >>> print(f"{P.shift[0]:.3f} {P.variance[0]:.3f}")
         7.000 1.000
         """
+        root, stationary = checked_start(root, optimum)
         given = reals(lengths=lengths, pull=pull, rate=rate, optimum=optimum, root=root)
         lengths, pull, rate, optimum, root = given.values()
         values, n_nodes = _checked_motion(tree, lengths, rate, root, pull, optimum), tree.n_nodes
-        require_shape(pull, "pull", (), values, 2 * values)
+        require_shape(pull, "pull", (), values, 2 * values, meaning=by_regime(pull, n_nodes))
+        if pull.shape == (n_nodes,) and value_shape(n_nodes, rate, root, None, optimum) != values:
+            warn(
+                f"a pull of shape {pull.shape} is read as one for each of {n_nodes} traits, and "
+                f"not for each node. If you mean that, give rate the shape {2 * values}. If not, "
+                'see "Rates and pulls by regime" in the recipes'
+            )
         require_shape(optimum, "optimum", (), values, (n_nodes,), (n_nodes, *values))
         if optimum.shape == values == (n_nodes,):
             raise ValueError(
                 f"an optimum of shape {values} could be one for each trait or for each node; "
                 f"give it the shape {(n_nodes, *values)}"
             )
-        variance, transition, shift = _pulled_edges(values, lengths, pull, rate, optimum)
+        variance, transition, shift = _pulled_edges(
+            values, lengths, pull, rate, optimum, tree.parents < 0 if stationary else None
+        )
         return cls(tree, variance, transition=transition, shift=shift, root=root)
 
     def log_prob(
@@ -118,15 +147,15 @@ class TreeProcess(Immutable):
     ) -> Array:
         """The log-density of one data set.
 
-        Rows without noise are right wherever their node's own variance is positive definite.
-        Any other gives the right result or NaN.
+        It is NaN where rows are so sharp, or a flat root so weakly determined, that rounding
+        would spoil it. Then add noise of at least 1e-5 of the data's variance.
 
         Args:
             y: `(m,)` or `(m, k)`. With a `design` it is `(m,)`.
             at: `(m,)`, the node that each row observes, and by default the leaves in order.
                 Inner nodes and repeats are fine.
             where: boolean, of the shape of `y`. Other entries are ignored, NaN or not.
-            noise: a variance that broadcasts to `y`.
+            noise: each entry's own variance, which broadcasts to `y`. It is no covariance.
             design: `(m, k)`, for `y[i] = design[i] · z(at[i]) + noise`. For scalar nodes, `(m,)`.
         """
         return _log_prob(self, self._data(y, at, where, noise, design))
@@ -138,8 +167,8 @@ class TreeProcess(Immutable):
 
         Its `mean` is `(n_nodes, k)` and its `variance` `(n_nodes, k, k)`, or both `(n_nodes,)`.
         """
-        mean, variance, data = _moments(self, self._data(y, at, where, noise, design))
-        return ProcessPosterior(mean, variance, self, data.where, data.noise, data.at, data.design)
+        mean, variance, rows = _moments(self, self._data(y, at, where, noise, design))
+        return ProcessPosterior(mean, variance, self, *rows)
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         """Draws from the prior at every node: `shape + (n_nodes,)`, or `shape + (n_nodes, k)`."""
@@ -203,7 +232,7 @@ def _checked_motion(
 ) -> tuple[int, ...]:
     require_shape(lengths, "lengths", (single(tree).n_nodes,), meaning=", one for each node")
     values = value_shape(tree.n_nodes, rate, root, *others)
-    require_shape(rate, "rate", (), 2 * values)
+    require_shape(rate, "rate", (), 2 * values, meaning=by_regime(rate, tree.n_nodes))
     return values
 
 
@@ -212,20 +241,33 @@ def _as_matrix(rate: Array, k: int) -> Array:
 
 
 @partial(jax.jit, static_argnums=0)
-def _pulled_edges(values: tuple[int, ...], *parameters: Array) -> list[Array]:
-    dtype, (k,) = parameters[0].dtype, values or (1,)
-    lengths, pull, rate, optimum = (x.astype(arrays.working_dtype(dtype)) for x in parameters)
-    if pull.ndim == 2:
-        T, decay, Q = ornstein_uhlenbeck.with_a_pull_matrix(lengths, pull, _as_matrix(rate, k))
-    else:
-        pull = jnp.broadcast_to(pull, k)
-        T, decay, Q = ornstein_uhlenbeck.with_separate_pulls(lengths, pull, _as_matrix(rate, k))
-    optimum = optimum[:, None] if optimum.shape == lengths.shape else optimum
-    shift = product(decay, jnp.broadcast_to(optimum, (len(lengths), k)).T[:, None])
-    shapes = 2 * values, 2 * values, values
-    return [
-        jnp.moveaxis(M, 2, 0).reshape(-1, *s).astype(dtype) for M, s in zip((Q, T, shift), shapes)
-    ]
+def _pulled_edges(values: tuple[int, ...], *parameters: Any) -> list[Array]:
+    """The last parameter marks the root if that is stationary, and is otherwise `None`."""
+    (*given, is_root), dtype, (k,) = parameters, parameters[0].dtype, values or (1,)
+    working = arrays.working_dtype(dtype)
+
+    def edges(is_root: Any, t: Array, pull: Array, rate: Array, optimum: Array) -> list[Array]:
+        rate, optimum = (
+            _as_matrix(rate, k),
+            optimum[:, None] if optimum.shape == t.shape else optimum,
+        )
+        optimum = jnp.broadcast_to(optimum, (len(t), k)).T[:, None]
+        if pull.ndim == 2:
+            T, decay, Q = ornstein_uhlenbeck.with_a_pull_matrix(t, pull, rate)
+        else:
+            pull = jnp.broadcast_to(pull, k)
+            T, decay, Q = ornstein_uhlenbeck.with_separate_pulls(t, pull, rate)
+        shift = product(decay, optimum)
+        if is_root is not None:  # The root's own edge leaves that distribution as it is.
+            at_rest = ornstein_uhlenbeck.stationary_variance(pull, rate, jnp.finfo(working).nmant)
+            Q = jnp.where(is_root[None, None], at_rest, Q)
+            shift = jnp.where(is_root[None, None], optimum, shift)
+        return [Q, T, shift]
+
+    # Each doubling of a pull matrix doubles its rounding error.
+    run = partial(in_float64, edges, working) if given[1].ndim == 2 else edges
+    results, shapes = run(is_root, *(x.astype(working) for x in given)), [2 * values] * 2 + [values]
+    return [jnp.moveaxis(M, 2, 0).reshape(-1, *s).astype(dtype) for M, s in zip(results, shapes)]
 
 
 def _edges(P: TreeProcess, dtype: Any) -> Edges:
@@ -260,11 +302,15 @@ def _log_prob(P: TreeProcess, data: Data) -> Array:
 
 
 @jax.jit
-def _moments(P: TreeProcess, data: Data) -> tuple[Array, Array, Data]:
+def _moments(P: TreeProcess, data: Data) -> tuple[Array, Array, tuple[Any, ...]]:
     dtype = arrays.promoted(P.variance, data.y)
     mean, variance = on_mesh(routes.moments, _edges(P, dtype), columns := _columns(data, dtype))
     mean, variance = mean.reshape(P.variance.shape[:2]), variance.reshape(P.variance.shape)
-    return mean.astype(dtype), variance.astype(dtype), columns
+    # What is ignored may be NaN, and `jax_debug_nans` would find it in a result.
+    noise, design = jax.tree.map(
+        lambda array: jnp.where(columns.where, array, 0), (columns.noise, columns.design)
+    )
+    return mean.astype(dtype), variance.astype(dtype), (columns.where, noise, columns.at, design)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -7,10 +7,43 @@ import numpy as np
 from jax import Array
 
 from ultrajax._arguments import arrays
+from ultrajax._arguments.advice import warn
 from ultrajax._core.tree import Tree
 from ultrajax._device.process.observations import Data
 
 Shape = tuple[int, ...]
+
+
+class _Unsaid:
+    def __repr__(self) -> str:
+        return "0"
+
+
+# A root of 0 that the caller did not choose.
+UNSAID = _Unsaid()
+
+
+def checked_start(root: Any, optimum: Any) -> tuple[Any, bool]:
+    """The value above the root of a pulled process, and whether it is drawn at rest instead."""
+    if root is UNSAID:
+        if not (isinstance(optimum, int | float) and optimum == 0):
+            warn(
+                "the process starts at 0 and not at its optimum, which biases a fitted optimum. "
+                'Pass root="stationary", root=None for an unknown start, or a value such as root=0'
+            )
+        return 0, False
+    if isinstance(root, str):
+        if root != "stationary":
+            raise ValueError(f'root must be a value, None or "stationary", got {root!r}')
+        return 0, True
+    return root, False
+
+
+def by_regime(parameter: Array, n_nodes: int) -> str:
+    """What to add to an error about the shape of a rate or a pull."""
+    if parameter.shape[:1] != (n_nodes,):
+        return ""
+    return ' (for one that differs by edge, see "Rates and pulls by regime" in the recipes)'
 
 
 def reals(**values: Any) -> dict[str, Any]:
@@ -58,11 +91,28 @@ def checked_data(
     if where is not None:
         where = arrays.boolean_mask(where)
         require_shape(where, "where", shape, meaning=", like y")
-    if noise.ndim > y.ndim or any(a not in (1, b) for a, b in zip(noise.shape[::-1], shape[::-1])):
-        raise ValueError(f"noise must broadcast to the shape of y, {shape}, got {noise.shape}")
+    _check_noise(noise, shape)
     return Data(
         y, where, noise if isinstance(noise, Array) else arrays.to_device(noise), at, design
     )
+
+
+def _check_noise(noise: Any, shape: Shape) -> None:
+    is_square = len(shape) == 2 and noise.shape == shape[1:] * 2
+    for_covariance = "for correlated errors, add their covariance to each leaf's variance"
+    fits = all(size in (1, wanted) for size, wanted in zip(noise.shape[::-1], shape[::-1]))
+    if noise.ndim > len(shape) or not fits:
+        hint = f"; {for_covariance}" if is_square else ""
+        raise ValueError(
+            f"noise must broadcast to the shape of y, {shape}, got {noise.shape}{hint}"
+        )
+    if is_square and arrays.is_readable(noise):
+        given = np.asarray(noise, float)
+        if np.allclose(given, given.T, atol=0) and (given != given[0, 0]).any():
+            warn(
+                f"a noise of shape {noise.shape} is read as one variance for each entry of y, but "
+                f"this one is symmetric, like a covariance of the traits; {for_covariance}"
+            )
 
 
 def _nodes(at: Any, n_nodes: int) -> Any:

@@ -30,8 +30,9 @@ class GLSResult(NamedTuple):
         coefficients: `(p,)`.
         covariance: `(p, p)`, that of the coefficients at `scale`. The square roots of its
             diagonal are their standard errors.
-        scale: the residual quadratic form over n - p.
-        log_likelihood: at the best coefficients and scale, whose divisor is n.
+        scale: the known one, or else the residual quadratic form over n - p.
+        log_likelihood: at the best coefficients, and at the known scale or else the best, whose
+            divisor is n.
         restricted_log_likelihood: REML's, at `scale`.
     """
 
@@ -42,7 +43,7 @@ class GLSResult(NamedTuple):
     restricted_log_likelihood: Array
 
 
-def gls(A: Ultrametric, X: Any, y: Any, *, where: Any = None) -> GLSResult:
+def gls(A: Ultrametric, X: Any, y: Any, *, where: Any = None, scale: Any = None) -> GLSResult:
     """Fit y = X β + N(0, scale * A), in O(n p²). It is NaN unless `A` is positive definite.
 
     Args:
@@ -51,6 +52,8 @@ def gls(A: Ultrametric, X: Any, y: Any, *, where: Any = None) -> GLSResult:
             other raise, or give NaN if they are traced.
         y: `(n,)`.
         where: boolean `(n,)`. Rows where it is false are ignored, NaN or not.
+        scale: a known scale, such as 1 where `A` holds the variances of a meta-analysis. By
+            default it is estimated.
 
     >>> A = uj.from_dense([[2, 1, 0], [1, 2, 0], [0, 0, 3]])
     >>> print(uj.gls(A, np.ones((3, 1)), [1, 3, 8]).coefficients.round(3))
@@ -63,10 +66,21 @@ def gls(A: Ultrametric, X: Any, y: Any, *, where: Any = None) -> GLSResult:
     if y.shape != (n,):
         raise ValueError(f"y must have shape ({n},), got {y.shape}; for a batch, use jax.vmap")
     mask = None if where is None else arrays.row_mask(where, y.shape)
+    if scale is not None:
+        scale = _checked_scale(scale, A.dtype)
     if is_checked := arrays.is_readable((X, mask)):
         working = arrays.working_dtype(jax.dtypes.canonicalize_dtype(arrays.promoted(A.f, X, y)))
         _require_full_rank(jax.device_get(X), jax.device_get(mask), working)
-    return _gls(is_checked, A, X, y, mask)
+    return _gls(is_checked, A, X, y, mask, scale)
+
+
+def _checked_scale(scale: Any, dtype: np.dtype) -> Any:
+    scale = arrays.real_operand(scale, "scale", dtype)
+    if scale.ndim:
+        raise ValueError(f"scale must be a scalar, got shape {scale.shape}; put variances in A")
+    if arrays.is_readable(scale) and not 0 < float(scale) < math.inf:
+        raise ValueError(f"scale must be positive and finite, got {scale}")
+    return scale
 
 
 def _require_full_rank(X: np.ndarray, where: np.ndarray | None, working: np.dtype) -> None:
@@ -91,7 +105,9 @@ def _weakest_direction(xp: Any, X: Any, eps: float) -> tuple[Any, Any]:
     return values[-1] <= eps * max(8, math.sqrt(n) / 4) * values[0], directions[-1]
 
 
-def _fit(is_checked: bool, levels: Levels, f: Array, data: Array, where: Array) -> GLSResult:
+def _fit(
+    is_checked: bool, levels: Levels, f: Array, data: Array, where: Array, known: Array | None
+) -> GLSResult:
     levels, data = opaque(levels), jnp.where(where[:, None], data, 0)
     white, logdet = density.whitened(levels, edge_lengths(levels, settled(f)), where, data)
     n, p = jnp.sum(where.astype(f.dtype)), data.shape[1] - 1
@@ -105,20 +121,30 @@ def _fit(is_checked: bool, levels: Levels, f: Array, data: Array, where: Array) 
         Q, inverse = Q[: len(data)], solve_triangular(R, jnp.eye(p, dtype=f.dtype))
         squares = jnp.sum(jnp.square(white[:, p] - Q @ (fitted := white[:, p] @ Q)))
         coefficients, unscaled = inverse @ fitted, inverse @ inverse.T
-    squares *= nan_unless(n > p, f.dtype)
+    if known is None:
+        squares *= nan_unless(n > p, f.dtype)
+        scale, best_scale = squares / (n - p), squares / n
+    else:
+        scale = best_scale = known * nan_unless((known > 0) & (known < jnp.inf), f.dtype)
 
-    def profiled(count: Array) -> Array:
-        return -(count * (jnp.log(2 * math.pi * squares / count) + 1) + logdet) / 2
+    def in_scales(count: Array, scale: Array) -> Array:
+        """The quadratic form. An estimated scale makes it the count, even in a perfect fit."""
+        return count if known is None else squares / scale
 
-    restricted = profiled(n - p) - jnp.sum(jnp.log(jnp.abs(jnp.diagonal(R))))
-    scale = squares / (n - p)
-    return GLSResult(coefficients, scale * unscaled, scale, profiled(n), restricted)
+    def likelihood(count: Array, scale: Array) -> Array:
+        return -(count * jnp.log(2 * math.pi * scale) + in_scales(count, scale) + logdet) / 2
+
+    restricted = likelihood(n - p, scale) - jnp.sum(jnp.log(jnp.abs(jnp.diagonal(R))))
+    return GLSResult(coefficients, scale * unscaled, scale, likelihood(n, best_scale), restricted)
 
 
 @partial(jax.jit, static_argnums=0)
-def _gls(is_checked: bool, A: Ultrametric, X: Array, y: Array, where: Array | None) -> GLSResult:
+def _gls(
+    is_checked: bool, A: Ultrametric, X: Array, y: Array, where: Array | None, scale: Array | None
+) -> GLSResult:
     working = arrays.working_dtype(dtype := arrays.promoted(A.f, X, y))
     data = jnp.column_stack([X.astype(working), y.astype(working)])
     where = jnp.ones_like(y, bool) if where is None else where
-    result = on_mesh(partial(_fit, is_checked), A.tree._levels, A.f.astype(working), data, where)
+    f, known = A.f.astype(working), None if scale is None else scale.astype(working)
+    result = on_mesh(partial(_fit, is_checked), A.tree._levels, f, data, where, known)
     return jax.tree.map(lambda array: array.astype(dtype), result)

@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from ultrajax._arguments.arrays import finite_reals
 from ultrajax._arguments.names import plain, suggestion
 from ultrajax._builders.precision import warn_of_lossy_cast
 from ultrajax._core.operator import Ultrametric
@@ -15,7 +16,7 @@ from ultrajax._core.tree import Tree
 from ultrajax._formats import reading
 from ultrajax._formats.labels import require_unique
 from ultrajax._formats.reading import MAX_CHARS, FileTree
-from ultrajax._hierarchies import tables
+from ultrajax._hierarchies import lineages, suspicions, tables
 from ultrajax._hierarchies.lookup import AMBIGUOUS, UNKNOWN, Lookup
 from ultrajax._hierarchies.tables import Forest
 from ultrajax._host import drawing, subtrees
@@ -43,7 +44,7 @@ class Hierarchy:
     """A tree with a name and an exact length at each node. Build one with a class method.
 
     It lives on the host, and is immutable. The leaves come first, as in `tree`. Several roots
-    get a common one with no name, on edges of length 0.
+    get a common one with no name.
 
     Attributes:
         names: one per node, and `None` for a node that has none.
@@ -70,39 +71,55 @@ class Hierarchy:
     _source: str
     # How a NEXUS tree wrote a tip, where that is not its taxon's name.
     _aliases: Mapping[str, str]
+    # What parts the labels of a path that is given as text.
+    _sep: str | None
 
     def __init__(self, *_: Any, **__: Any) -> None:
         raise TypeError("build a Hierarchy with from_edges, from_parents, from_paths or read")
 
     @classmethod
-    def from_edges(cls, children: Any, parents: Any, lengths: Any = None) -> "Hierarchy":
+    def from_edges(
+        cls, children: Any, parents: Any, lengths: Any = None, *, top_length: float | None = None
+    ) -> "Hierarchy":
         """From a table with one row for each edge, in any order. A row may be repeated.
 
         Leaves, and then inner nodes, are numbered as they first appear in `children`.
 
         Args:
             children, parents: any hashable names. A root has a missing parent, such as `None`
-                or NaN, or is never a child.
+                or NaN, or is never a child. A sole root may also be its own parent.
             lengths: one for each row, and 1 by default. A root's is not read.
+            top_length: that of the edges from several roots to their common one. By default
+                it is 0, and several roots warn.
         """
-        return _of_forest(tables.of_edges(children, parents, lengths), "edges")
+        return _of_table(tables.of_edges(children, parents, lengths), top_length)
 
     @classmethod
-    def from_parents(cls, parents: Any, lengths: Any = None) -> "Hierarchy":
+    def from_parents(
+        cls, parents: Any, lengths: Any = None, *, top_length: float | None = None
+    ) -> "Hierarchy":
         """From a parent array in any numbering. The numbers become the names.
 
         A root's parent is negative or itself. `lengths` has one value per node, 1 by default.
+        `top_length` is as in `from_edges`.
 
         >>> uj.Hierarchy.from_parents([-1, 0, 0, 1]).names
         [2, 3, 0, 1]
         """
-        return _of_forest(tables.of_parents(parents, lengths), "edges")
+        return _of_table(tables.of_parents(parents, lengths), top_length)
 
     @classmethod
-    def from_paths(cls, paths: Any) -> "Hierarchy":
+    def from_paths(cls, paths: Any, *, lengths: Any = None, sep: str | None = None) -> "Hierarchy":
         """From one lineage per row, outermost first and of any length. Missing labels are skipped.
 
-        A node's name is its path, as a tuple. Edges have the length 1.
+        A node's name is its path, as a tuple.
+
+        Args:
+            lengths: a scalar, or one number for each level. There is then always an unnamed root
+                above the first level, and an edge over skipped levels has their sum. Without
+                it every edge has the length 1, but several top labels get 0, and warn.
+            sep: each row is one text, whose labels this parts. They are stripped, and a bare
+                rank such as `g__` is missing. The methods then take such texts too.
 
         >>> H = uj.Hierarchy.from_paths([["EU", "FR", "Paris"], ["EU", None, "Malta"]])
         >>> H.names
@@ -110,7 +127,15 @@ class Hierarchy:
         >>> print(H.index([["EU", None, "Malta"], ["EU", "FR"]]))
         [1 3]
         """
-        return _of_forest(tables.of_paths(paths), "paths")
+        if sep is not None and not (isinstance(sep, str) and sep):
+            raise TypeError(f'sep must be a text such as ";", got {sep!r}')
+        forest = lineages.of_paths(paths, lengths, sep)
+        tops = np.flatnonzero(forest.parents < 0)
+        if forest.lengths is not None:
+            return _of_forest(forest, forest.lengths, "paths", sep)
+        if len(tops) > 1:
+            suspicions.warn_of_top_labels(forest.names, tops)
+        return _of_forest(forest, 0 if len(tops) > 1 else None, "paths", sep)
 
     @classmethod
     def from_newick(
@@ -189,7 +214,8 @@ class Hierarchy:
     def heights(self, names: Any = None) -> Ultrametric:
         """As `covariance`, for the longest path down from the common ancestor of two rows.
 
-        Twice that is the patristic distance in a dated tree.
+        Twice that is the patristic distance in a dated tree. A row on an inner node has that
+        node's height on the diagonal, and not 0. For costs, use `D.add_diagonal(-D.diagonal())`.
 
         >>> print(uj.Hierarchy.from_newick("((a:1,b:1):2,c:3);").heights().to_dense())
         [[0. 1. 3.]
@@ -213,7 +239,8 @@ class Hierarchy:
 
     def __reduce__(self) -> tuple[Any, ...]:
         fields = self._parents, self.names[:], self.lengths, self._source, self._aliases
-        return _restore_hierarchy, (PICKLE_FORMAT, *fields)
+        sep = () if self._sep is None else (self._sep,)
+        return _restore_hierarchy, (PICKLE_FORMAT, *fields, *sep)
 
     @cached_property
     def _n_leaves(self) -> int:
@@ -240,7 +267,10 @@ class Hierarchy:
 
     def _find(self, names: Any, lookup: Lookup, complaint: str) -> np.ndarray:
         known = lookup.number
-        names = (tables.as_paths if self._source == "paths" else tables.as_list)(names, "names")
+        if self._source == "paths":
+            names = lineages.as_paths(names, "names", self._sep)
+        else:
+            names = tables.as_list(names, "names")
         if self._source == "file":  # Its labels are text, and a table's may have become numbers.
             names = [str(tables.whole(name)) for name in names]
             names = [name if name in known else self._aliases.get(name, name) for name in names]
@@ -283,7 +313,7 @@ class Hierarchy:
         self, parents: np.ndarray, origins: np.ndarray, lengths: np.ndarray
     ) -> "Hierarchy":
         names = [self.names[node] for node in origins.tolist()]
-        return _new(parents, names, lengths, self._source, self._aliases)
+        return _new(parents, names, lengths, self._source, self._aliases, self._sep)
 
 
 def covariance_of(tree: Tree, depths: np.ndarray) -> Ultrametric:
@@ -310,22 +340,38 @@ def of_file(tree: FileTree, default_length: float | None, inner_names: bool = Tr
     return _new(renumbered(parents, origins), [*tree.labels, *names], lengths, "file", aliases)
 
 
-def _of_forest(forest: Forest, source: str) -> Hierarchy:
-    parents, names, lengths, number = forest
-    if cycle := find_cycle(parents):
+def _of_table(forest: Forest, top_length: Any) -> Hierarchy:
+    names, length = (
+        forest.names,
+        finite_reals(0 if top_length is None else top_length, "top_length"),
+    )
+    if length.ndim:
+        raise ValueError(f"top_length must be a scalar, got shape {length.shape}")
+    if cycle := find_cycle(forest.parents):
         shown = [repr(names[node]) for node in cycle[:8]] + ["..."] * (len(cycle) > 8)
+        hint = "" if forest.number is None else tables.overlap_hint(names[cycle[0]])
         raise ValueError(
             f"the parents run in a cycle: {' -> '.join([*shown, shown[0]])}. Drop one of these "
-            "edges. A root needs a missing parent, or no row of its own"
+            f"edges. A root needs a missing parent, or no row of its own{hint}"
         )
+    if len(roots := np.flatnonzero(forest.parents < 0)) > 1:
+        suspicions.warn_of_roots(names, roots, top_length is not None)
+    return _of_forest(forest, length if len(roots) > 1 else None, "edges")
+
+
+def _of_forest(forest: Forest, top_lengths: Any, source: str, sep: str | None = None) -> Hierarchy:
+    """The roots get a common one on edges of `top_lengths`, unless that is `None`."""
+    parents, names, lengths, number = forest
     is_root = parents < 0
-    lengths = np.where(is_root, 0.0, 1.0 if lengths is None else lengths)
-    if np.count_nonzero(is_root) > 1:
+    lengths = np.where(
+        is_root, 0.0 if top_lengths is None else top_lengths, 1.0 if lengths is None else lengths
+    )
+    if top_lengths is not None:
         parents = np.append(np.where(is_root, len(parents), parents), -1)
         names, lengths = [*names, None], np.append(lengths, 0)
     origins = np.argsort(child_counts(parents) > 0, kind="stable")
     names = [names[node] for node in origins.tolist()]
-    H = _new(renumbered(parents, origins), names, lengths[origins], source, {})
+    H = _new(renumbered(parents, origins), names, lengths[origins], source, {}, sep)
     if number is not None:
         vars(H)["_node_of"] = Lookup(number, np.argsort(origins, kind="stable"))
     return H
@@ -337,13 +383,13 @@ def _new(
     lengths: np.ndarray,
     source: str,
     aliases: Mapping[str, str],
+    sep: str | None = None,
 ) -> Hierarchy:
     lengths = np.array(lengths, np.float64)
     lengths.flags.writeable = False
     H = object.__new__(Hierarchy)
-    vars(H).update(
-        names=_Names(names), lengths=lengths, _parents=parents, _source=source, _aliases=aliases
-    )
+    vars(H).update(names=_Names(names), lengths=lengths, _parents=parents)
+    vars(H).update(_source=source, _aliases=aliases, _sep=sep)
     return H
 
 

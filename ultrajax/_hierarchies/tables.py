@@ -1,9 +1,9 @@
-"""From a table of edges, parents or lineages to numbered nodes."""
+"""From a table of edges or parents to numbered nodes."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from itertools import count
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -44,18 +44,25 @@ def of_edges(children: Any, parents: Any, lengths: Any) -> Forest:
         if not is_missing(name):
             number.setdefault(whole(name), len(number))
     parent[rows] = numbers_of(roots, number)  # A missing parent stays at -1.
+    is_loop = parent == child
+    parent[is_loop] = -1
 
     names = list(number)
     above = np.full(len(names), -1)
     above[child] = parent
     if (clash := np.flatnonzero(above[child] != parent)).size:
         row, other = clash[0], above[child[clash[0]]]
+        if loops := [k for k in np.flatnonzero(child == child[row]) if parent[k] < 0]:
+            # Name a parent that is missing, or the child itself, as it was given.
+            row, other = loops[0], parent[child == child[row]].max()
         raise ValueError(
             f"{children[row]!r} has two parents, {parents[row]!r} and "
             f"{names[other] if other >= 0 else None!r}. A tree allows one: keep one row for each "
             'child, as with table.drop_duplicates("child"), or give each lineage to from_paths, '
-            "which makes one node of each"
+            f"which makes one node of each{overlap_hint(children[row])}"
         )
+    if np.count_nonzero(above < 0) > 1 and is_loop.any():
+        _refuse_loop_beside_other_roots(names, child[is_loop][0], above)
     if lengths is None:
         return Forest(above, names, None, number)
     given, per_node = _lengths(lengths, children, parent >= 0), np.zeros(len(names))
@@ -67,6 +74,25 @@ def of_edges(children: Any, parents: Any, lengths: Any) -> Forest:
             f"{per_node[child[row]]}"
         )
     return Forest(above, names, per_node, number)
+
+
+def _refuse_loop_beside_other_roots(names: list[Any], loop: int, above: np.ndarray) -> NoReturn:
+    """A table's one root may be its own parent. Beside other roots, that is more likely a slip."""
+    name, other = names[loop], names[np.setdiff1d(np.flatnonzero(above < 0), loop)[0]]
+    raise ValueError(
+        f"the parents run in a cycle: {name!r} -> {name!r}. That would mark the root, but "
+        f"{other!r} is one too. Several roots each need a missing parent{overlap_hint(name)}"
+    )
+
+
+def overlap_hint(name: Any) -> str:
+    """The end of an error about a node that may be two."""
+    if not isinstance(name, int | np.integer):
+        return ""
+    return (
+        ". If these are fine and coarse labels that are both counted from 0, one number stands for "
+        "two nodes: use from_paths(zip(coarse, fine), lengths=1)"
+    )
 
 
 def _first_appearances(names: list[Any]) -> tuple[dict[Any, int], np.ndarray]:
@@ -101,39 +127,6 @@ def of_parents(parents: Any, lengths: Any) -> Forest:
     is_root = (given < 0) | (given == np.arange(len(given)))
     above, names = np.where(is_root, 0, given).astype(np.int64) - is_root, list(range(len(given)))
     return Forest(above, names, None if lengths is None else _lengths(lengths, names, ~is_root))
-
-
-def of_paths(paths: Any) -> Forest:
-    """Nodes are numbered as they first appear, row by row."""
-    number: dict[tuple[int, Hashable], int] = {}
-    names: list[tuple[Any, ...]] = []
-    for row, path in enumerate(as_paths(paths, "paths")):
-        if not path:
-            raise ValueError(f"row {row} of paths has no label; drop it, or give it one")
-        parent = -1
-        for depth, label in enumerate(path, 1):
-            parent = number.setdefault((parent, label), len(names))
-            if parent == len(names):
-                names.append(path[:depth])
-    if not names:
-        raise ValueError("paths has no rows")
-    return Forest(np.array([parent for parent, _ in number]), names, None)
-
-
-def as_paths(rows: Any, name: str) -> list[tuple[Any, ...]]:
-    """Each row as a tuple, without its missing labels."""
-    if hasattr(rows, "iloc") and rows.ndim == 2:
-        rows = zip(*(as_list(column, name) for _, column in rows.items()))
-    paths = []
-    for row in as_list(rows, name):
-        if isinstance(row, str | bytes) or not isinstance(row, Iterable):
-            raise TypeError(
-                f"each row of {name} must be a sequence of labels, outermost first, got {row!r}; "
-                'split a text, as in row.split(";"), and put a single label in a list'
-            )
-        labels = row if isinstance(row, list | tuple) else as_list(row, name)
-        paths.append(tuple([whole(label) for label in labels if not is_missing(label)]))
-    return paths
 
 
 def as_list(column: Any, name: str) -> list[Any]:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.interpreters import ad, batching
 
-from ultrajax._plumbing.kernels import primitive
+from ultrajax._plumbing.kernels import of_chosen, primitive
 from ultrajax._plumbing.schedules import Schedule
 
 Form = Callable[[Any, Any, Array], Array]
@@ -39,21 +39,11 @@ def _in_passes(*arrays: Array, form: Form, structure: Any, axis: int) -> Array:
     return jnp.moveaxis(y, 0, axis)
 
 
-def _of_chosen(arrays: Sequence[Any], chosen: list[int], **static: Any) -> Callable[..., Array]:
-    """`_in_passes`, as a function of the arrays at the `chosen` positions."""
-
-    def function(*values: Array) -> Array:
-        given = dict(zip(chosen, values))
-        return _in_passes(*(given.get(k, array) for k, array in enumerate(arrays)), **static)
-
-    return function
-
-
 def _jvp(arrays: Sequence[Array], tangents: Sequence[Any], **static: Any) -> Any:
     moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
     if moving == [len(arrays) - 1]:
         return _product.bind(*arrays, **static), _product.bind(*arrays[:-1], tangents[-1], **static)
-    function = _of_chosen(arrays, moving, **static)
+    function = of_chosen(partial(_in_passes, **static), arrays, moving)
     y, slope = jax.jvp(function, [arrays[k] for k in moving], [tangents[k] for k in moving])
     return [y], [slope]
 
@@ -64,7 +54,7 @@ def _transpose(cotangents: Sequence[Any], *arrays: Any, **static: Any) -> list[A
         return [None] * (len(arrays) - 1) + _product.bind(*arrays[:-1], cotangent, **static)
     unknown = [k for k, array in enumerate(arrays) if ad.is_undefined_primal(array)]
     zeros = [ad.instantiate_zeros(ad.Zero(arrays[k].aval)) for k in unknown]
-    _, pull_back = jax.vjp(_of_chosen(arrays, unknown, **static), *zeros)
+    _, pull_back = jax.vjp(of_chosen(partial(_in_passes, **static), arrays, unknown), *zeros)
     pulled = dict(zip(unknown, pull_back(cotangent)))
     return [pulled.get(k) for k in range(len(arrays))]
 

@@ -180,6 +180,16 @@ class Kernel:
         return results, [0] * len(results)
 
 
+def of_chosen(function: Rule, arrays: Sequence[Any], chosen: Sequence[int]) -> Rule:
+    """`function(*arrays)`, as a function of the arrays at the `chosen` positions."""
+
+    def of_values(*values: Array) -> Any:
+        given = dict(zip(chosen, values))
+        return function(*(given.get(k, array) for k, array in enumerate(arrays)))
+
+    return of_values
+
+
 def _unflattened(structure: Any, flat: Sequence[Any]) -> tuple[Any, list[Any]]:
     n_indices = structure.num_leaves
     return jax.tree.unflatten(structure, flat[:n_indices]), list(flat[n_indices:])

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ultrajax._device.guards import nan_unless
+from ultrajax._device.guards import nan_slope_unless, nan_unless
 from ultrajax._device.process import matrices
 from ultrajax._device.process.elimination import (
     Factors,
@@ -30,20 +30,24 @@ from ultrajax._device.process.matrices import (
 from ultrajax._device.process.observations import Observations, Rows
 from ultrajax._device.process.passes import from_above, from_siblings
 from ultrajax._device.process.posterior import Root, Solution, refined
+from ultrajax._device.process.soundness import soundness
 
 
-def log_density(model: Model, seen: Observations, n_observed: Array, flat: bool) -> Array:
-    """With a `flat` prior, the value above the root is integrated out."""
+def log_density(
+    model: Model, seen: Observations, n_observed: Array, flat: bool, eps: float
+) -> Array:
+    """With a `flat` prior, the value above the root is integrated out. `eps` is the caller's."""
     if flat:
         model, n_observed = with_a_long_root(model), n_observed - len(model.Q)
-    return -(_deviance(flat, model, seen) + n_observed * math.log(2 * math.pi)) / 2
+    return -(_deviance(flat, eps, model, seen) + n_observed * math.log(2 * math.pi)) / 2
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _deviance(flat: bool, model: Model, seen: Observations) -> Array:
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _deviance(flat: bool, eps: float, model: Model, seen: Observations) -> Array:
     """The quadratic form and the log-determinant."""
     factors = eliminate(model, seen, flat)
-    return _total(model, seen, factors, refined(model, seen, factors, Root.estimated(factors)))
+    total = _total(model, seen, factors, refined(model, seen, factors, Root.estimated(factors)))
+    return total * nan_unless(soundness(model, seen, factors, eps).results, total.dtype)
 
 
 def _total(model: Model, seen: Observations, factors: Factors, solution: Solution) -> Array:
@@ -51,7 +55,7 @@ def _total(model: Model, seen: Observations, factors: Factors, solution: Solutio
     total = factors.logdet + jnp.sum(on_edges + seen.sharp.noise * jnp.square(solution.of_sharp))
     if seen.rest is not None and solution.of_rest is not None:
         total += jnp.sum(seen.rest.noise * jnp.square(solution.of_rest))
-    return total * nan_unless(factors.sound, total.dtype)
+    return total
 
 
 class _Gradient(NamedTuple):
@@ -63,21 +67,25 @@ class _Gradient(NamedTuple):
 
 
 @_deviance.defjvp
-def _deviance_jvp(flat: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _deviance_jvp(flat: bool, eps: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (model, seen), (d_model, d_seen) = primals, tangents
     factors = eliminate(model, seen, flat)
-    solutions = _solutions(model, seen, factors, flat)
+    solutions, sound = _solutions(model, seen, factors, flat), soundness(model, seen, factors, eps)
     each = [jax.tree.map(itemgetter(j), solutions) for j in range(len(solutions.z))]
-    parts = [_of_logdet(model, seen, factors), _of_squares(model, seen, each[0])]
+    parts = [
+        _guarded(sound.slopes, _of_logdet(model, seen, factors)),
+        _of_squares(model, seen, each[0]),
+    ]
     # The root's precision depends on neither s nor y.
     parts += [_without_means(_of_squares(model, seen, solution)) for solution in each[1:]]
 
     def along(change: Array, *terms: Array) -> Array:
-        return jnp.sum(sum(terms[1:], terms[0]) * change)
+        return jnp.sum(nan_slope_unless(sound.slopes, sum(terms[1:], terms[0])) * change)
 
     changes = _Gradient(d_model.Q, d_model.T, d_model.s, d_seen.sharp, d_seen.rest)
     slope = jnp.sum(jnp.stack(jax.tree.leaves(jax.tree.map(along, changes, *parts))))
-    return _total(model, seen, factors, each[0]), slope * nan_unless(factors.sound, slope.dtype)
+    guard = nan_unless(sound.results, slope.dtype)
+    return _total(model, seen, factors, each[0]) * guard, slope * guard
 
 
 def _solutions(model: Model, seen: Observations, factors: Factors, flat: bool) -> Solution:
@@ -110,6 +118,19 @@ def _of_squares(model: Model, seen: Observations, solution: Solution) -> _Gradie
     in_T = None if model.T is None else -2 * alpha * transposed(above)
     in_rest = None if of_rest is None else in_rows(of_rest, seen.picked(z))
     return _Gradient(-alpha * transposed(alpha), in_T, -2 * alpha, in_rows(of_sharp, z), in_rest)
+
+
+def _guarded(is_sound: Array, gradient: _Gradient) -> _Gradient:
+    """These entries multiply a large precision by a small variance."""
+
+    def guarded(entry: Any) -> Any:
+        return jax.tree.map(lambda array: array * nan_unless(is_sound, array.dtype), entry)
+
+    sharp, rest = (
+        None if rows is None else guarded(rows)._replace(y=rows.y)
+        for rows in (gradient.sharp, gradient.rest)
+    )
+    return gradient._replace(T=guarded(gradient.T), sharp=sharp, rest=rest)
 
 
 def _without_means(gradient: _Gradient) -> _Gradient:

@@ -10,8 +10,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ultrajax._device.guards import everywhere
-from ultrajax._device.process import matrices
 from ultrajax._device.process.maps import Riccati
 from ultrajax._device.process.matrices import (
     diagonal,
@@ -40,7 +38,6 @@ class Update(NamedTuple):
 
     S_inverse: Array
     S_logdet: Array
-    regular: Array
     kalman_gain: Array
     kept: Array
     variance: Array
@@ -54,7 +51,7 @@ class Update(NamedTuple):
         kept = identity(prior) - product(gain, rows.H)
         # Joseph's form, which does not cancel at a small noise.
         variance = sandwich(kept, prior) + product(gain, rows.noise * transposed(gain))
-        return cls(inverse, logdet, matrices.is_regular(S, inverse), gain, kept, variance)
+        return cls(inverse, logdet, gain, kept, variance)
 
 
 class Factors(NamedTuple):
@@ -79,7 +76,6 @@ class Factors(NamedTuple):
     sent: Array
     root_variance: Array
     logdet: Array
-    sound: Array
 
 
 def eliminate(model: Model, seen: Observations, flat: bool) -> Factors:
@@ -99,15 +95,11 @@ def eliminate(model: Model, seen: Observations, flat: bool) -> Factors:
     logdet = jnp.sum(logdet + update.S_logdet)
     if seen.rest is not None:
         logdet += jnp.sum(jnp.log(seen.rest.noise))
-    sound, root_variance = everywhere(update.regular), jnp.zeros_like(sent[:, :, :1])
+    root_variance = jnp.zeros_like(sent[:, :, :1])
     if flat:
-        root_variance, of_root = inverse_and_logdet(precision := at_root(model, sent), True)
-        sound &= everywhere(matrices.is_regular(precision, root_variance))
+        root_variance, of_root = inverse_and_logdet(at_root(model, sent), True)
         logdet += of_root[0]
-    sound &= jnp.isfinite(logdet)
-    return Factors(
-        update, edges, from_children, X, damping, gain, K, sent, root_variance, logdet, sound
-    )
+    return Factors(update, edges, from_children, X, damping, gain, K, sent, root_variance, logdet)
 
 
 def with_a_long_root(model: Model) -> Model:

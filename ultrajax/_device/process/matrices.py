@@ -120,12 +120,6 @@ def _inverse_jvp(definite: bool, primals: tuple[Array], tangents: tuple[Array]) 
     return (inverse, logdet), slopes
 
 
-def is_regular(S: Array, inverse: Array) -> Array:
-    """Whether each semidefinite `S` is clear of singular, in any units."""
-    inflation = diagonal(lax.stop_gradient(S)) * diagonal(lax.stop_gradient(inverse))
-    return (inflation > 0) & (inflation * tolerance(S) < 1)
-
-
 def square_root(Q: Array) -> Array:
     """The lower triangular L with L Lᵀ = Q, for a semidefinite Q."""
     floor = tolerance(Q) * diagonal(lax.stop_gradient(Q))

@@ -1,7 +1,7 @@
 """Sort the rows of data by the node that they observe.
 
-A node's k sharpest observations are kept as variances, so that their noise may be zero. Any
-further ones are added up as precisions.
+A node's k sharpest independent observations are kept as variances, so that their noise may be
+zero. Any further ones are added up as precisions.
 """
 
 from typing import NamedTuple
@@ -66,42 +66,58 @@ class Observations(NamedTuple):
         return self.summed(product(transposed(self.rest.H), self.rest.H / self.rest.noise))
 
 
-def by_node(data: Data, n_nodes: int, k: int) -> Observations:
-    rows = _rows(data, data.where)
+def by_node(data: Data, n_nodes: int, units: Array) -> Observations:
+    """The rows observe z in the `(k, 1, 1)` units."""
+    rows, k = _rows(data, data.where, units), len(units)
     if data.at is None:
         padding = [(0, k - len(rows.y)), (0, 0), (0, n_nodes - len(data.y))]
         H, noise, y = (jnp.pad(a, padding, constant_values=c) for a, c in zip(rows, (0, 1, 0)))
         return Observations(Rows(H, noise, y), None, None)
 
-    chosen, left = _sharpest(data, data.at, n_nodes, k)
+    chosen, left = _sharpest(data, data.at, n_nodes, lax.stop_gradient(rows.H))
     width = data.y.shape[1]
     # An entry of `chosen` counts through the rows, and within each through its columns.
     H, noise, y = (jnp.moveaxis(a, 2, 0).reshape(len(data.y) * width, -1) for a in rows)
     sharp = gather_or_zero(H, chosen), gather_or(1, noise, chosen), gather_or_zero(y, chosen)
-    return Observations(Rows(*(jnp.moveaxis(a, 0, 2) for a in sharp)), _rows(data, left), data.at)
+    rest = _rows(data, left, units)
+    return Observations(Rows(*(jnp.moveaxis(a, 0, 2) for a in sharp)), rest, data.at)
 
 
-def _rows(data: Data, used: Array) -> Rows:
+def _rows(data: Data, used: Array, units: Array) -> Rows:
     used, noise, y = (array.T[:, None] for array in (used, data.noise, data.y))
-    H = identity(y) if data.design is None else data.design.T[None]
+    H = transposed(units) * (identity(y) if data.design is None else data.design.T[None])
     return Rows(jnp.where(used, H, 0), jnp.where(used, noise, 1), jnp.where(used, y, 0))
 
 
-def _sharpest(data: Data, at: Array, n_nodes: int, k: int) -> tuple[Array, Array]:
+def _sharpest(data: Data, at: Array, n_nodes: int, H: Array) -> tuple[Array, Array]:
     """`(n_nodes, k)` entries of `y`, or `NONE`, and the mask of the observed ones that are left."""
-    blur, left = lax.stop_gradient(data.noise), data.where
-    if data.design is not None:
-        size = jnp.sum(jnp.square(lax.stop_gradient(data.design)), axis=1, keepdims=True)
-        blur = jnp.where(size > 0, blur / jnp.where(size > 0, size, 1), jnp.inf)
-    entry, width = jnp.arange(blur.size, dtype=np.int32).reshape(blur.shape), blur.shape[1]
+    noise, left = lax.stop_gradient(data.noise), data.where
+    entry = jnp.arange(noise.size, dtype=np.int32).reshape(noise.shape)
 
     def least(values: Array, among: Array, none: float) -> Array:
-        start = jnp.full_like(values, none, shape=(n_nodes, width))
+        start = jnp.full_like(values, none, shape=(n_nodes, noise.shape[1]))
         return start.at[at].min(jnp.where(among, values, none), mode="drop")
 
-    chosen = []
-    for _ in range(k // width):
+    def pick(blur: Array, left: Array) -> tuple[Array, Array]:
         is_sharpest = left & (blur == gather(least(blur, left, jnp.inf), at))
-        chosen.append(least(entry, is_sharpest, int(NONE)))
-        left &= entry != gather(chosen[-1], at)
-    return jnp.concatenate(chosen, axis=1), left
+        chosen = least(entry, is_sharpest, int(NONE))
+        return chosen, left & (entry != gather(chosen, at))
+
+    if data.design is None:
+        return pick(noise, left)
+
+    def next_row(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        """A row counts for its `news`: what is left of it beside those that its node has."""
+        news, left = state
+        size = jnp.sum(news * news, axis=1, keepdims=True)
+        blur = jnp.where(noise == 0, 0, jnp.where(size > 0, noise, jnp.inf) / _or_one(size))
+        chosen, left = pick(blur, left)
+        unit = gather_or_zero(news / jnp.sqrt(_or_one(size)), gather(chosen[:, 0], at))
+        return (news - unit * jnp.sum(news * unit, axis=1, keepdims=True), left), chosen[:, 0]
+
+    (_, left), chosen = lax.scan(next_row, (H[0].T, left), length=H.shape[1])
+    return chosen.T, left
+
+
+def _or_one(size: Array) -> Array:
+    return jnp.where(size > 0, size, 1)

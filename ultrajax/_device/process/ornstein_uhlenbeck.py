@@ -1,6 +1,6 @@
 """What dz = pull (optimum - z) dt + noise does over a time t, for any pull from zero up.
 
-Both functions take `(n_nodes,)` times, and return T, I - T and Q. I - T multiplies the optimum.
+An edge is T, I - T and Q, of which I - T multiplies the optimum. Times are `(n_nodes,)`.
 """
 
 import math
@@ -9,12 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ultrajax._device.guards import nan_unless
-from ultrajax._device.process.matrices import identity, product, sandwich, transposed
+from ultrajax._device.guards import everywhere, nan_unless
+from ultrajax._device.process.matrices import diagonal, identity, product, sandwich, transposed
 
 # Series are summed where their argument is under this, with enough terms for float64.
 _SMALL, _TERMS = 0.5, 16
 _DOUBLINGS = 24
+# The process has forgotten its start once T is this small.
+_FORGOTTEN = 1e-8
 
 
 def with_separate_pulls(t: Array, pull: Array, rate: Array) -> tuple[Array, Array, Array]:
@@ -36,25 +38,65 @@ def _mean_decay(x: Array) -> Array:
 
 def with_a_pull_matrix(t: Array, pull: Array, rate: Array) -> tuple[Array, Array, Array]:
     """For a `(k, k)` pull, which may be defective: series over a short time, then doubling."""
-    size = lax.stop_gradient(jnp.sum(jnp.abs(pull)) * jnp.abs(t))
+    size = lax.stop_gradient(_speed(pull) * jnp.abs(t))
     halvings = jnp.maximum(jnp.frexp(2 * size / _SMALL)[1], 0) * (size > 0).astype(jnp.int32)
     step = t * jnp.ldexp(jnp.ones_like(t), -halvings) * nan_unless(halvings <= _DOUBLINGS, t.dtype)
+    return _doubled(step, halvings, _DOUBLINGS, pull, rate)
+
+
+def stationary_variance(pull: Array, rate: Array, digits: int) -> Array:
+    """`(k, k, 1)`: Q after an endless time, or NaN if the pull has no stationary distribution.
+
+    A direction counts as not pulled if its pull is lost in the `digits` bits of the strongest.
+    """
+    if pull.ndim == 1:
+        return (rate / (pull[:, None] + pull[None]) * nan_unless(everywhere(pull > 0), rate.dtype))[
+            ..., None
+        ]
+    step = lax.stop_gradient(_SMALL / 2 / _speed(pull))[None]
+    T, _, Q = _doubled(step, jnp.full(1, digits, jnp.int32), digits, pull, rate)
+    return Q * nan_unless(_speed(T[:, :, 0]) < _FORGOTTEN, Q.dtype)
+
+
+def _speed(M: Array) -> Array:
+    """A bound on the eigenvalues of |M|, in any units of the traits.
+
+    That is k times the largest geometric mean of its entries around a cycle, or else their sum.
+    """
+    logs = jnp.log(sizes := jnp.abs(lax.stop_gradient(M)))
+
+    def longer(paths: Array, _: None) -> tuple[Array, Array]:
+        return jnp.max(paths[:, :, None] + logs[None], axis=1), jnp.max(jnp.diagonal(paths))
+
+    cycles = lax.scan(longer, logs, length=len(M))[1] / jnp.arange(1, len(M) + 1, dtype=M.dtype)
+    return jnp.minimum(len(M) * jnp.exp(jnp.max(cycles)), jnp.sum(sizes))
+
+
+def _doubled(
+    step: Array, times: Array, most: int, pull: Array, rate: Array
+) -> tuple[Array, Array, Array]:
+    """The edge of a short `step`, doubled so many `times`."""
     drift, noise = pull[:, :, None] * step[None, None], rate[:, :, None] * step[None, None]
+    one = identity(drift)
 
     @jax.checkpoint
     def horner(state: tuple[Array, Array], power: Array) -> tuple[tuple[Array, Array], None]:
         decay, Q = state
         spread = product(drift, Q) + product(Q, transposed(drift))
-        return (product(drift, identity(Q) - decay) / power, noise - spread / (power + 1)), None
+        return (product(drift, one - decay) / power, noise - spread / (power + 1)), None
 
     @jax.checkpoint
-    def double(state: tuple[Array, Array], turn: Array) -> tuple[tuple[Array, Array], None]:
-        (decay, Q), needed = state, (turn < halvings)[None, None]
-        T = identity(Q) - decay
-        doubled = decay + product(T, decay), Q + sandwich(T, Q)
-        return (jnp.where(needed, doubled[0], decay), jnp.where(needed, doubled[1], Q)), None
+    def double(edge: tuple[Array, ...], turn: Array) -> tuple[tuple[Array, ...], None]:
+        """Of T and I - T on the diagonal, the smaller has the digits and gives the other."""
+        T, decay, Q = edge
+        T, decay, Q = product(T, T), decay + product(T, decay), Q + sandwich(T, Q)
+        near_one = (one > 0) & (jnp.abs(diagonal(decay)) < 0.5)
+        doubled = jnp.where(near_one, one - decay, T), jnp.where(near_one, decay, one - T), Q
+        return tuple(
+            jnp.where((turn < times)[None, None], *pair) for pair in zip(doubled, edge)
+        ), None
 
-    powers = jnp.arange(_TERMS, 0, -1, dtype=t.dtype)
-    state = lax.scan(horner, (jnp.zeros_like(drift), noise + 0 * drift), powers)[0]
-    decay, Q = lax.scan(double, state, jnp.arange(_DOUBLINGS, dtype=halvings.dtype))[0]
-    return identity(Q) - decay, decay, Q
+    powers = jnp.arange(_TERMS, 0, -1, dtype=step.dtype)
+    decay, Q = lax.scan(horner, (jnp.zeros_like(drift), noise + 0 * drift), powers)[0]
+    T, decay, Q = lax.scan(double, (one - decay, decay, Q), jnp.arange(most, dtype=times.dtype))[0]
+    return T, decay, Q

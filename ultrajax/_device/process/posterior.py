@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ultrajax._device.guards import everywhere, nan_unless
+from ultrajax._device.guards import everywhere, nan_slope_unless, nan_unless
 from ultrajax._device.process import matrices
 from ultrajax._device.process.elimination import (
     Factors,
@@ -19,10 +19,13 @@ from ultrajax._device.process.maps import Congruence, Linear
 from ultrajax._device.process.matrices import identity, product, sandwich, symmetric, transposed
 from ultrajax._device.process.observations import Observations, Rows
 from ultrajax._device.process.passes import from_above, from_below, of_parent
-from ultrajax._plumbing.settling import settled
+from ultrajax._device.process.soundness import soundness
+
+# With two, a gradient beside very sharp rows can be off by several percent.
+_TURNS = 3
 
 
-def moments(model: Model, seen: Observations, flat: bool) -> tuple[Array, Array]:
+def moments(model: Model, seen: Observations, flat: bool, eps: float) -> tuple[Array, Array]:
     """The mean and the variance: V = damping C + G V(parent) Gᵀ, where no term is negative."""
     model = with_a_long_root(model) if flat else model
     factors = eliminate(model, seen, flat)
@@ -30,9 +33,15 @@ def moments(model: Model, seen: Observations, flat: bool) -> tuple[Array, Array]
     if flat:
         added += only_at_root(model, sandwich(at_root(model, factors.gain), factors.root_variance))
     step = Congruence(transposed(factors.gain), added)
-    mean = solve(model, seen, factors, Root.estimated(factors)).z
-    sound = nan_unless(factors.sound & everywhere(jnp.isfinite(mean)), mean.dtype)
-    return mean * sound, symmetric(step(from_above(model.tree, step))) * sound
+    mean = refined(model, seen, factors, Root.estimated(factors)).z
+    variance, sound = (
+        symmetric(step(from_above(model.tree, step))),
+        soundness(model, seen, factors, eps),
+    )
+    guard = nan_unless(sound.results & everywhere(jnp.isfinite(mean)), mean.dtype)
+    return nan_slope_unless(sound.slopes, mean * guard), nan_slope_unless(
+        sound.slopes, variance * guard
+    )
 
 
 def draw(model: Model, white: Array) -> Array:
@@ -96,22 +105,25 @@ def solve(model: Model, seen: Observations, factors: Factors, root: Root) -> Sol
 
 
 def refined(model: Model, seen: Observations, factors: Factors, root: Root) -> Solution:
-    """In float32, solve again for the deviations from a first solution.
+    """Solve again and again, each time for the deviations from the last solution.
 
     A multiplier is a small residual over a small variance, so it needs more digits than z has.
+    Derivatives go through every turn, and so are refined too.
     """
-    if model.Q.dtype == jnp.float64:
-        return solve(model, seen, factors, root)
-    first = solve(*lax.stop_gradient((model, seen, factors, root)))
-    # Every difference must be from the very same values.
-    z = settled(first.z)
-    above = of_parent(model.tree, z) + settled(only_at_root(model, first.above))
-    model = model._replace(s=(product(model.T, above) - z) + model.s)
-    seen = seen._replace(sharp=_residuals(seen.sharp, z))
-    if seen.rest is not None:
-        seen = seen._replace(rest=_residuals(seen.rest, seen.picked(z)))
-    deviations = solve(model, seen, factors, root._replace(value=jnp.zeros_like(root.value)))
-    return deviations._replace(z=z + deviations.z, above=above + deviations.above)
+
+    def turn(first: Solution, value: Array) -> tuple[Solution, None]:
+        # Every difference must be from the very same values, which the loop stores.
+        z, above = first.z, of_parent(model.tree, first.z) + only_at_root(model, first.above)
+        deviating = model._replace(s=(product(model.T, above) - z) + model.s)
+        rest = None if seen.rest is None else _residuals(seen.rest, seen.picked(z))
+        residuals = seen._replace(sharp=_residuals(seen.sharp, z), rest=rest)
+        deviations = solve(deviating, residuals, factors, root._replace(value=value))
+        return deviations._replace(z=z + deviations.z, above=above + deviations.above), None
+
+    zeros = jnp.zeros_like(model.s)
+    of_rest = None if seen.rest is None else jnp.zeros_like(seen.rest.y)
+    values = jnp.stack([root.value, *[jnp.zeros_like(root.value)] * (_TURNS - 1)])
+    return lax.scan(turn, Solution(zeros, zeros, zeros, zeros, of_rest), values)[0]
 
 
 def _residuals(rows: Rows, z: Array) -> Rows:

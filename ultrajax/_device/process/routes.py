@@ -4,7 +4,7 @@ Arrays come and go here as the caller has them, with the nodes first.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,13 @@ from jax import Array
 
 from ultrajax._device.factorisation.conditioning import are_variances
 from ultrajax._device.guards import everywhere, nan_unless, root
-from ultrajax._device.process import brownian, density, matrices, observations, posterior
+from ultrajax._device.process import brownian, density, matrices, posterior
 from ultrajax._device.process.elimination import Model
-from ultrajax._device.process.observations import Data, Observations
+from ultrajax._device.process.observations import Data, Observations, by_node
 from ultrajax._device.process.passes import Topology
+from ultrajax._device.process.units import model_in, typical_steps
 from ultrajax._plumbing.indexing import gather, opaque
+from ultrajax._plumbing.widening import in_float64
 
 
 class Edges(NamedTuple):
@@ -33,9 +35,7 @@ class Edges(NamedTuple):
 def log_density(edges: Edges, data: Data) -> Array:
     if _is_brownian(edges, data):
         return brownian.log_density(*_as_brownian(edges), data, edges.root is None)
-    seen, valid = _checked(edges, data)
-    n_observed = jnp.sum(data.where.astype(data.y.dtype))
-    return density.log_density(_model(edges), seen, n_observed, edges.root is None) * valid
+    return _in_general(_log_density, edges, data) * _validity(edges, data)
 
 
 def moments(edges: Edges, data: Data) -> tuple[Array, Array]:
@@ -43,9 +43,8 @@ def moments(edges: Edges, data: Data) -> tuple[Array, Array]:
     if _is_brownian(edges, data):
         mean, variance = brownian.moments(*_as_brownian(edges), data, edges.root is None)
         return mean[:, None], variance[:, None, None]
-    seen, valid = _checked(edges, data)
-    mean, variance = posterior.moments(_model(edges), seen, edges.root is None)
-    return mean[:, 0].T * valid, jnp.moveaxis(variance, 2, 0) * valid
+    (mean, variance), valid = _in_general(_moments, edges, data), _validity(edges, data)
+    return mean * valid, variance * valid
 
 
 def draws(shape: tuple[int, ...], edges: Edges, key: Array) -> Array:
@@ -108,12 +107,50 @@ def _has_variances(edges: Edges) -> Array:
     return everywhere(matrices.is_variance(jnp.moveaxis(edges.variance, 0, 2)))
 
 
-def _checked(edges: Edges, data: Data) -> tuple[Observations, Array]:
-    """The observations by node, and 1, or NaN for values that would be an error on the host."""
-    n_nodes, k, _ = edges.variance.shape
+def _validity(edges: Edges, data: Data) -> Array:
+    """1, or NaN for values that would be an error on the host."""
     valid = _has_variances(edges) & are_variances(jnp.where(data.where, data.noise, 0))
     if data.at is not None:
         at = data.at.astype(int)
-        valid &= everywhere(((at >= 0) & (at < n_nodes))[:, None] | ~data.where)
-        data = data._replace(at=jnp.clip(at, 0, n_nodes - 1).astype(np.int32))
-    return observations.by_node(data, n_nodes, k), nan_unless(valid, data.y.dtype)
+        valid &= everywhere(((at >= 0) & (at < len(edges.variance)))[:, None] | ~data.where)
+    return nan_unless(valid, data.y.dtype)
+
+
+class _Problem(NamedTuple):
+    """A process and its data, with each trait in its `(k, 1, 1)` units."""
+
+    model: Model
+    seen: Observations
+    units: Array
+    n_observed: Array
+    flat: bool
+    eps: float
+
+
+def _in_general(function: Callable[[_Problem], Any], edges: Edges, data: Data) -> Any:
+    """In float64. A sharp row makes a precision that float32 cannot hold beside the others."""
+    n_nodes, dtype = len(edges.variance), data.y.dtype
+
+    def run(edges: Edges, data: Data) -> Any:
+        units = typical_steps(model := _model(edges))
+        if data.at is not None:
+            data = data._replace(at=jnp.clip(data.at.astype(int), 0, n_nodes - 1).astype(np.int32))
+        seen, n_observed = by_node(data, n_nodes, units), jnp.sum(data.where.astype(units.dtype))
+        flat, eps = edges.root is None, float(jnp.finfo(dtype).eps)
+        return function(_Problem(model_in(units, model), seen, units, n_observed, flat, eps))
+
+    return in_float64(run, dtype, edges, data)
+
+
+def _log_density(problem: _Problem) -> Array:
+    model, seen, units, n_observed, flat, eps = problem
+    result = density.log_density(model, seen, n_observed, flat, eps)
+    # The flat prior has the density 1 in the caller's units.
+    return result + jnp.sum(jnp.log(units)) if flat else result
+
+
+def _moments(problem: _Problem) -> tuple[Array, Array]:
+    model, seen, units, _, flat, eps = problem
+    mean, variance = posterior.moments(model, seen, flat, eps)
+    variance *= units * matrices.transposed(units)
+    return (mean * units)[:, 0].T, jnp.moveaxis(variance, 2, 0)

@@ -1,4 +1,4 @@
-"""The rounds as loops of a fixed length, over slices. A step compiles once or twice, on any platform."""
+"""The rounds as loops of a fixed length over slices, so that a step compiles once or twice."""
 
 import functools
 from collections.abc import Callable, Sequence

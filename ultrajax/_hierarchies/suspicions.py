@@ -1,0 +1,87 @@
+"""Warn of a table that makes a tree, but probably not the one that was meant."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from ultrajax._arguments.advice import warn
+
+_SHOWN = 5
+# How databases, R and spreadsheets write a missing value.
+_LIKE_MISSING = {"\\n", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nil", "-", "?", "-1"}
+
+
+def warn_of_roots(names: list[Any], roots: np.ndarray, has_top_length: bool) -> None:
+    """Several roots may be a top level, or parents that failed to match their own rows."""
+    culprit = _unmatched(names, roots)
+    if culprit or not has_top_length:
+        advice = (
+            "They get a common root on edges of length 0, so their level adds nothing to any "
+            "distance. If they are a top level, pass top_length=1, or 0 to keep it so"
+        )
+        listed = _listed(names, roots, "roots")
+        warn(f"there are {listed}. {culprit}{'' if has_top_length else advice}".strip())
+
+
+def warn_of_top_labels(names: list[Any], roots: np.ndarray) -> None:
+    warn(
+        f"there are {_listed([path[0] for path in names], roots, 'top labels')}. They get a common "
+        "root on edges of length 0, so their level adds nothing to any distance. Pass lengths=1, "
+        "or one length for each level"
+    )
+
+
+def warn_of_near_twins(number: dict[tuple[int, Hashable], int], names: list[Any]) -> None:
+    """`number` has each node under its parent and its label."""
+    first: dict[tuple[int, str], int] = {}
+    for (parent, label), node in number.items():
+        if (twin := first.setdefault((parent, _loosely(label)), node)) != node:
+            warn(
+                f"the siblings {names[twin]!r} and {names[node]!r} differ only by spaces, case or "
+                "type, and are separate nodes. Spell them alike; from_paths strips texts that it "
+                "splits with sep="
+            )
+            return
+
+
+def warn_of_split_taxa(parents: np.ndarray, names: list[Any], levels: list[int]) -> None:
+    """A row that skips a rank puts a second copy of its taxon nearer the root."""
+    above = np.append(levels, -1)[parents]
+    if not (skipping := np.flatnonzero(np.array(levels) > above + 1)).size:
+        return
+    namesakes: dict[tuple[int, Any], list[int]] = {}
+    for node, (level, path) in enumerate(zip(levels, names)):
+        namesakes.setdefault((level, path[-1]), []).append(node)
+    skipped_under = dict.fromkeys((levels[node], names[node]) for node in skipping.tolist())
+    for level, label in dict.fromkeys((level, path[-1]) for level, path in skipped_under):
+        for other in namesakes[level, label]:
+            for depth in range(len(names[other]) - 1):
+                if (level, short := (*names[other][:depth], label)) in skipped_under:
+                    warn(
+                        f"{short!r} skips a rank that {names[other]!r} has, so {label!r} is two "
+                        "separate nodes. If it is one taxon, fill in the missing rank"
+                    )
+                    return
+
+
+def _listed(names: list[Any], nodes: np.ndarray, kind: str) -> str:
+    shown = [repr(names[node]) for node in nodes[:_SHOWN]] + ["..."] * (len(nodes) > _SHOWN)
+    return f"{len(nodes):,} {kind}: {', '.join(shown)}"
+
+
+def _unmatched(names: list[Any], roots: np.ndarray) -> str:
+    """A sentence about the first root that looks like a mistake, if any does."""
+    spelled = {_loosely(names[root]): names[root] for root in roots[::-1].tolist()}
+    for name in names:
+        if (root := spelled.get(_loosely(name), name)) is not name:
+            return f"The root {root!r} matches {name!r} but for its type, case or spaces. "
+    for key, root in spelled.items():
+        if key in _LIKE_MISSING:
+            return f"The root {root!r} looks like a missing value; if so, make it None. "
+    return ""
+
+
+def _loosely(name: Any) -> str:
+    text = name.decode(errors="replace") if isinstance(name, bytes) else str(name)
+    return "".join(text.casefold().split()).removesuffix(".0")

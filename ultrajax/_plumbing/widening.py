@@ -1,0 +1,97 @@
+"""Compute in float64 between float32 arguments and results, even where x64 is off.
+
+`jax.enable_x64` holds only while a function is traced, and JAX derives its transforms later. So
+the function becomes one primitive, whose rules turn x64 on again.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir
+
+from ultrajax._plumbing.kernels import of_chosen
+
+Result = TypeVar("Result")
+
+
+def in_float64(function: Callable[..., Result], dtype: Any, *args: Any) -> Result:
+    """`function(*args)`, for pytrees whose floating arrays have the `dtype`, as the result's do."""
+
+    def widened(*args: Any) -> Result:
+        return _cast(function(*_cast(args, np.float64)), dtype)
+
+    return widened(*args) if dtype == np.float64 else _sealed(widened, *args)
+
+
+def _cast(arrays: Any, dtype: Any) -> Any:
+    return jax.tree.map(
+        lambda x: x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x, arrays
+    )
+
+
+def _sealed(function: Callable[..., Any], *args: Any) -> Any:
+    with jax.enable_x64(True):
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    results = _with_x64.bind(*jax.tree.leaves(args), program=program)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _run(*arrays: Array, program: Any) -> Any:
+    with jax.enable_x64(True):
+        return jaxpr_as_fun(program)(*arrays)
+
+
+def _lower(context: Any, *arrays: Any, program: Any) -> Any:
+    with jax.enable_x64(True):
+        return mlir.lower_fun(jaxpr_as_fun(program))(context, *arrays)
+
+
+def _jvp(arrays: Sequence[Array], tangents: Sequence[Any], *, program: Any) -> Any:
+    moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+    changes = [tangents[k] for k in moving]
+
+    def value_and_gradient(arrays: Sequence[Array]) -> Any:
+        function = of_chosen(jaxpr_as_fun(program), arrays, moving)
+        return jax.value_and_grad(lambda at: function(*at)[0])([arrays[k] for k in moving])
+
+    def slopes(arrays: Sequence[Array], changes: Sequence[Array]) -> Any:
+        function = of_chosen(jaxpr_as_fun(program), arrays, moving)
+        return jax.jvp(function, [arrays[k] for k in moving], changes)[1]
+
+    if [result.shape for result in program.out_avals] == [()]:  # One call then gives both.
+        value, gradient = _sealed(value_and_gradient, arrays)
+        return [value], [sum(jnp.sum(g * change) for g, change in zip(gradient, changes))]
+    return _with_x64.bind(*arrays, program=program), _sealed(slopes, arrays, changes)
+
+
+def _transpose(cotangents: Sequence[Any], *arrays: Any, program: Any) -> list[Any]:
+    unknown = [k for k, array in enumerate(arrays) if ad.is_undefined_primal(array)]
+    at_zero = [ad.Zero(x.aval) if k in unknown else x for k, x in enumerate(arrays)]
+
+    def pulled_back(arrays: Sequence[Array], cotangents: Sequence[Array]) -> Any:
+        function = of_chosen(jaxpr_as_fun(program), arrays, unknown)
+        return jax.vjp(function, *(arrays[k] for k in unknown))[1](cotangents)
+
+    given = ([*map(ad.instantiate_zeros, values)] for values in (at_zero, cotangents))
+    pulled = dict(zip(unknown, _sealed(pulled_back, *given)))
+    return [pulled.get(k) for k in range(len(arrays))]
+
+
+def _batch(arrays: Sequence[Array], axes: Sequence[Any], *, program: Any) -> Any:
+    results = _sealed(jax.vmap(jaxpr_as_fun(program), tuple(axes)), *arrays)
+    return results, [0] * len(results)
+
+
+_with_x64 = Primitive("ultrajax_with_x64")
+_with_x64.multiple_results = True
+_with_x64.def_impl(_run)
+_with_x64.def_abstract_eval(lambda *_, program: program.out_avals)
+mlir.register_lowering(_with_x64, _lower)
+ad.primitive_jvps[_with_x64] = _jvp
+ad.primitive_transposes[_with_x64] = _transpose
+batching.primitive_batchers[_with_x64] = _batch
