@@ -36,6 +36,20 @@ def shared_compilations(tmp_path_factory, request):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
+# JAX keys its caches on this, and not on the compiler's settings.
+OPTIMISED = jax.make_user_context(default_value=False)
+jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture(autouse=True)
+def optimiser(request):
+    is_on = request.node.get_closest_marker("optimised") is not None
+    jax.config.update("jax_disable_most_optimizations", not is_on)
+    with OPTIMISED(is_on):
+        yield
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
 @pytest.fixture(params=["float32", "float64"])
 def dtype(request):
     """Runs a test in both precisions."""

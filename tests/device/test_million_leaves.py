@@ -6,6 +6,8 @@ import reference as ref
 
 import ultrajax as uj
 
+pytestmark = pytest.mark.optimised
+
 n = 2**20
 
 

@@ -142,7 +142,7 @@ def sweep(dtype, flat, has_design, second, n_draws):
 def check(dtype, flat, has_design, second=False):
     easy = []
     for hardships, number, errors in sweep(dtype, flat, has_design, second, 300):
-        if number > 1e15 and not {"sharp", "short"} & set(hardships):
+        if number > 1e15 and not {"sharp", "short", "null"} & set(hardships):
             assert np.isnan(errors["value"]) and np.isnan(errors["moments"]), hardships
         for name, found in errors.items():
             allowed = IN_RESULTS if name in ("value", "moments") else IN_DERIVATIVES

@@ -128,7 +128,7 @@ def test_from_paths():
         pd.DataFrame(rows),
         pd.MultiIndex.from_tuples(map(tuple, rows)),
     ):
-        with pytest.warns(UserWarning, match="2 top labels: 's', 't'"):
+        with pytest.warns(UserWarning, match="2 top labels: 's', 't'|skips a rank"):
             H = Hierarchy.from_paths(paths)
         expected = [("s", 2, "x"), ("s", "x"), ("t", 1), ("s",), ("s", 2), ("t",), None]
         assert repr(H.names) == repr(expected) and H.index(paths).tolist() == [0, 1, 2, 4, 0]

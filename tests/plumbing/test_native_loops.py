@@ -16,7 +16,10 @@ from jax.sharding import PartitionSpec as P
 
 import ultrajax as uj
 
-pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="only a CPU walks")
+pytestmark = [
+    pytest.mark.optimised,
+    pytest.mark.skipif(jax.default_backend() != "cpu", reason="only a CPU walks"),
+]
 n = 300
 
 

@@ -1,6 +1,6 @@
 """Loops that XLA compiles into one native loop on a CPU, so that JAX can go node by node.
 
-`tests/plumbing/test_native_loops.py` looks in the compiled text for the two ways in which that can fail:
+`test_native_loops.py` looks in the compiled text for the two ways in which that can fail:
 
 - A scatter, a sort or a library call in a step makes each of its operations a kernel of its
   own, which is about five times slower.
