@@ -1,5 +1,6 @@
 """The trees and operands. Every tree's nodes are numbered upward, as the peers need."""
 
+import csv
 import os
 from pathlib import Path
 
@@ -48,6 +49,35 @@ def dense_matrix(A):
     return M
 
 
+def taxonomy():
+    with open(Path(DATA) / "inat18.csv", newline="", encoding="utf-8") as file:
+        parents, children = zip(*csv.reader(file))
+    return uj.Hierarchy.from_edges(children, parents)
+
+
+def depths(parents):
+    result, above = np.zeros(len(parents), int), parents
+    while (above >= 0).any():
+        result, above = result + (above >= 0), np.where(above < 0, -1, parents[above])
+    return result
+
+
+def _numbered_upward(tree):
+    parents, n = np.asarray(tree.parents), tree.n_leaves
+    order = np.r_[:n, n + np.argsort(-depths(parents)[n:], kind="stable")]
+    return np.append(np.argsort(order), -1)[parents[order]]
+
+
+def _catalogue(sizes, rng):
+    """Each group has one member, and the others choose by Zipf's law."""
+    parents = []
+    for start, members, groups in zip(np.cumsum(sizes), sizes, sizes[1:]):
+        shares = 1 / np.arange(1, groups + 1)
+        chosen = rng.choice(groups, members - groups, p=shares / shares.sum())
+        parents.append(start + rng.permutation(np.r_[:groups, chosen]))
+    return np.append(np.concatenate(parents), -1)
+
+
 def _make_parents(tree, n):
     rng = np.random.default_rng(0)
     if tree == "random":  # The paper's shape: neighbours of a random order join at random.
@@ -58,9 +88,12 @@ def _make_parents(tree, n):
         return uj.from_graph(neighbour_graph(n), fill=2.0).tree.parents
     if tree == "Greengenes":
         A, _ = uj.read_tree(Path(DATA) / "greengenes97.tree", default_length=0)
-        # The reader numbers inner nodes downward.
-        number = np.r_[:n, A.tree.n_nodes - 1 : n - 1 : -1, -1]
-        return number[np.asarray(A.tree.parents)[number[:-1]]]
+        return _numbered_upward(A.tree)
+    if tree == "catalogue":
+        return _catalogue([n, n // 20, 3 * n // 1000, n // 5000, 1], rng)
+    if tree.startswith("taxonomy"):
+        H = taxonomy()
+        return _numbered_upward(H.tree if "ranks" in tree else H.heights(H.names[:n]).tree)
     if tree == "balanced":
         return np.append(n + np.arange(2 * n - 2) // 2, -1)
     if tree == "star":

@@ -165,7 +165,9 @@ def test_float32_follows_float64_under_every_transform():
     def run(rates):
         def results(rate):
             P = TreeProcess.brownian(TREE, LENGTHS, rate)
-            return P.log_prob([1, 3, 2], at=[0, 1, 3]), P.condition([1, 3, 2], at=[0, 1, 3], noise=0.1).mean
+            return P.log_prob([1, 3, 2], at=[0, 1, 3]), P.condition(
+                [1, 3, 2], at=[0, 1, 3], noise=0.1
+            ).mean
 
         def total(rates):
             return sum(jnp.sum(jnp.sin(result)) for result in jax.vmap(results)(rates))

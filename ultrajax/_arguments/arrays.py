@@ -140,6 +140,32 @@ def entry_indices(index: Any, n: int) -> Any:
     return index
 
 
+def node_list(at: Any, n_nodes: int, entry: str) -> Any:
+    at = node_numbers(at, n_nodes, "at")
+    if at.ndim != 1 or not at.size:
+        raise ValueError(f"at must have shape (m,), one node for each {entry}, got {at.shape}")
+    return at
+
+
+def node_numbers(numbers: Any, n_nodes: int, name: str) -> Any:
+    """Integers. Only those that the host can read are checked against `n_nodes` here."""
+    if isinstance(numbers, list | tuple) and is_traced(numbers):
+        numbers = jnp.asarray(numbers)
+    given = host_numbers(numbers, name) if is_readable(numbers) else numbers
+    if given.dtype.kind not in "iu" and given.size:
+        raise TypeError(
+            f"{name} must be integers, got dtype {given.dtype}; H.index(names) gives them"
+        )
+    if not isinstance(given, np.ndarray):
+        return given
+    if (outside := (given < 0) | (given >= n_nodes)).any():
+        index = np.unravel_index(np.argmax(outside), given.shape)
+        where = f"[{', '.join(map(str, index))}]" if index else ""
+        raise ValueError(f"{name}{where} is {given[index]}, but the nodes are 0..{n_nodes - 1}")
+    is_split = isinstance(numbers, Array) and not numbers.is_fully_replicated
+    return numbers if is_split else given.astype(np.int32)
+
+
 class RowIndexError(ValueError, IndexError):
     """Bad input, like every other `ValueError` here, and what indexing code expects."""
 
@@ -188,9 +214,10 @@ def to_device(arrays: Any) -> Any:
 
 def require_length(array: Any, axis: int, length: int, name: str, unit: str = "leaf") -> None:
     if array.ndim == 0 or array.shape[axis] != length:
-        which = {0: "first", -1: "last", -2: "second-to-last"}[axis]
+        ordinal = {0: "first", -1: "last", -2: "second-to-last"}.get(axis)
+        which = f"{ordinal} axis" if ordinal else f"axis {axis}"
         raise ValueError(
-            f"{name} has shape {array.shape}, but its {which} axis must have length {length}, "
+            f"{name} has shape {array.shape}, but its {which} must have length {length}, "
             f"one entry per {unit}"
         )
 

@@ -21,6 +21,7 @@ from ultrajax._device import linalg
 from ultrajax._device.guards import nan_unless
 from ultrajax._device.sums import entries, nodes, product
 from ultrajax._host import drawing, topology
+from ultrajax._host.bundles import Bundles
 from ultrajax._host.levels import Levels
 from ultrajax._host.preorder import sorted_preorder
 from ultrajax._host.pytrees import exportable
@@ -127,7 +128,14 @@ class Ultrametric(Immutable):
 
     def _multiply(self, x: Array, axis: int, precision: Any = None) -> Array:
         arrays.require_length(x, axis, checked(self).shape[0], "x")
-        return _multiply_along(axis % x.ndim, is_highest(precision), self._tree._levels, self._f, x)
+        return _multiply_along(
+            axis % x.ndim,
+            is_highest(precision),
+            self._tree._levels,
+            self._tree._bundles,
+            self._f,
+            x,
+        )
 
     def diagonal(self) -> Array:
         """`(n,)`: the same as `A.f[:n]`."""
@@ -392,9 +400,13 @@ def _restore(version: int, parents: Any, f: Any) -> Ultrametric:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _multiply_along(axis: int, highest: bool, levels: Levels, f: Array, x: Array) -> Array:
-    multiply = partial(product.multiply, axis=axis, highest=highest)
-    return arrays.apply_linear(multiply, (levels, f), x, arrays.promoted(f, x), axis)
+def _multiply_along(
+    axis: int, highest: bool, levels: Levels, bundles: Bundles | None, f: Array, x: Array
+) -> Array:
+    def multiply(levels: Levels, bundles: Bundles | None, f: Array, x: Array) -> Array:
+        return product.multiply(levels, f, x, bundles=bundles, axis=axis, highest=highest)
+
+    return arrays.apply_linear(multiply, (levels, bundles, f), x, arrays.promoted(f, x), axis)
 
 
 @jax.jit
@@ -405,4 +417,4 @@ def _branch_lengths(tree: Tree, f: Array) -> Array:
 @jax.jit
 def _total(levels: Levels, f: Array) -> Array:
     ones = jnp.ones(levels.n_leaves, arrays.working_dtype(f.dtype))
-    return jnp.sum(_multiply_along(0, True, levels, f, ones)).astype(f.dtype)
+    return jnp.sum(_multiply_along(0, True, levels, None, f, ones)).astype(f.dtype)

@@ -10,17 +10,15 @@ from jax import Array
 from jax.tree_util import DictKey
 
 from ultrajax._arguments.arrays import (
-    apply_linear,
     entry_indices,
     host_numbers,
     is_traced,
-    operand,
-    promoted,
-    require_length,
     to_device,
 )
+from ultrajax._core.support import sweeping
 from ultrajax._core.support.pickles import PICKLE_FORMAT, Immutable, require_format, stored
-from ultrajax._device.sums import entries, nodes
+from ultrajax._device.sums import entries
+from ultrajax._host.bundles import Bundles
 from ultrajax._host.gaps import Ordering
 from ultrajax._host.layout import Layout, Nodes, build_layout, layout_shapes
 from ultrajax._host.levels import Levels
@@ -47,6 +45,7 @@ class Tree(Immutable):
     _levels: Levels
     _nodes: Nodes
     _ordering: Ordering
+    _bundles: Bundles | None = None
 
     @classmethod
     def from_parents(cls, parents: Any) -> "Tree":
@@ -80,26 +79,70 @@ class Tree(Immutable):
     def n_nodes(self) -> int:
         return self.parents.shape[-1]
 
-    def subtree_sums(self, x: Any) -> Array:
-        """`(n, ...) -> (n_nodes, ...)`: the sum of `x` over each node's leaves, the paper's s.
+    def subtree_sums(self, x: Any, *, at: Any = None, weights: Any = None, axis: int = 0) -> Array:
+        """`s(u) = (x at u) + Σ weights(c) s(c)` over the children c: the paper's s.
 
-        >>> print(uj.Tree.from_parents([3, 4, 3, 4, -1]).subtree_sums([1, 2, 4]))
-        [1. 2. 4. 5. 7.]
+        Args:
+            x: `(n, ...)`, one entry per leaf, or `(m, ...)` with `at`.
+            at: `(m,)`, the node at which each entry sits. Inner nodes and repeats are fine.
+            weights: `(n_nodes,)` or of the result's shape, and 1 by default. The root's is ignored.
+            axis: the axis of `x` over its entries. The result has the nodes there.
+
+        >>> tree = uj.Tree.from_parents([3, 4, 3, 4, -1])
+        >>> print(tree.subtree_sums([1, 2, 4]), tree.subtree_sums([1, 2], at=[3, 3]))
+        [1. 2. 4. 5. 7.] [0. 0. 0. 3. 3.]
         """
-        x = operand(x, "x")
-        require_length(x, 0, single(self).n_leaves, "x")
-        return _subtree_sums(self._levels, self._nodes, x)
+        return sweeping.run(
+            sweeping.subtree_sums, self._indices, x, "x", axis, at=at, weights=weights
+        )
 
-    def path_sums(self, t: Any) -> Array:
-        """`(n_nodes, ...) -> (n_nodes, ...)`: the sum of `t` from the root to each node, the
-        node included. The paper's p.
+    def path_sums(self, t: Any, *, weights: Any = None, axis: int = 0) -> Array:
+        """`p(u) = t(u) + weights(u) p(parent of u)`, for `(n_nodes, ...)` values: the paper's p.
 
         >>> print(uj.Tree.from_parents([3, 4, 3, 4, -1]).path_sums([1, 2, 3, 10, 100]))
         [111. 102. 113. 110. 100.]
         """
-        t = operand(t, "t")
-        require_length(t, 0, single(self).n_nodes, "t", unit="node")
-        return _path_sums(self._levels, self._nodes, t)
+        return sweeping.run(
+            sweeping.path_sums, self._indices, t, "t", axis, per_node=True, weights=weights
+        )
+
+    def subtree_max(self, x: Any, *, at: Any = None, axis: int = 0) -> Array:
+        """The largest entry at or below each node, or -inf. The arguments are `subtree_sums`'.
+
+        Entries that tie share the derivative equally.
+
+        >>> print(uj.Tree.from_parents([3, 4, 3, 4, -1]).subtree_max([1, 4, 2]))
+        [1. 4. 2. 2. 4.]
+        """
+        return sweeping.run(sweeping.subtree_max, self._indices, x, "x", axis, at=at)
+
+    def subtree_min(self, x: Any, *, at: Any = None, axis: int = 0) -> Array:
+        """As `subtree_max`, for the smallest entry, or +inf."""
+        return sweeping.run(sweeping.subtree_min, self._indices, x, "x", axis, at=at)
+
+    def subtree_logsumexp(self, x: Any, *, at: Any = None, axis: int = 0) -> Array:
+        """`log(subtree_sums(exp(x)))`, without overflow or underflow at any node.
+
+        >>> print(uj.Tree.from_parents([3, 4, 3, 4, -1]).subtree_logsumexp([-900, 900, -np.inf]))
+        [-900.  900.  -inf -900.  900.]
+        """
+        return sweeping.run(sweeping.subtree_logsumexp, self._indices, x, "x", axis, at=at)
+
+    def path_max(self, t: Any, *, axis: int = 0) -> Array:
+        """The largest of the `(n_nodes, ...)` values from the root to each node, inclusive.
+
+        >>> print(uj.Tree.from_parents([3, 4, 3, 4, -1]).path_max([1, 2, 9, 5, 3]))
+        [5. 3. 9. 5. 3.]
+        """
+        return sweeping.run(sweeping.path_max, self._indices, t, "t", axis, per_node=True)
+
+    def path_min(self, t: Any, *, axis: int = 0) -> Array:
+        """As `path_max`, for the smallest."""
+        return sweeping.run(sweeping.path_min, self._indices, t, "t", axis, per_node=True)
+
+    @property
+    def _indices(self) -> sweeping.Indices:
+        return single(self)._levels, self._nodes, self._bundles
 
     def common_ancestor(self, i: Any, j: Any) -> Array:
         """The node at which rows `i` and `j` meet, with the index rules of `A[i, j]`.
@@ -124,11 +167,14 @@ class Tree(Immutable):
         return _restore_tree, (PICKLE_FORMAT, parents)
 
     def tree_flatten(self) -> tuple[Layout, tuple[()]]:
-        return (self._levels, self._nodes, self._ordering), ()
+        # Without bundles it is the second layout, so such checkpoints and exports still fit.
+        layout = self._levels, self._nodes, self._ordering
+        return layout if self._bundles is None else (*layout, self._bundles), ()
 
     def tree_flatten_with_keys(self) -> tuple[Any, tuple[()]]:
         # No path is one of the first layout's, so not even a partial restore can mix the two.
-        return [*zip(map(DictKey, ("levels", "nodes", "ordering")), self.tree_flatten()[0])], ()
+        keys = map(DictKey, ("levels", "nodes", "ordering", "bundles"))
+        return [*zip(keys, self.tree_flatten()[0])], ()
 
     @classmethod
     def tree_unflatten(cls, _: Any, children: Layout) -> "Tree":
@@ -172,13 +218,3 @@ def _is_blank(parents: Any) -> bool:
     if not isinstance(parents, np.ndarray) or not parents.ndim:
         return False
     return parents.dtype == jax.dtypes.float0 or not parents.any()
-
-
-@jax.jit
-def _subtree_sums(levels: Levels, tree_nodes: Nodes, x: Array) -> Array:
-    return apply_linear(nodes.subtree_sums, (levels, tree_nodes), x, promoted(x))
-
-
-@jax.jit
-def _path_sums(levels: Levels, tree_nodes: Nodes, t: Array) -> Array:
-    return apply_linear(nodes.path_sums, (levels, tree_nodes), t, promoted(t))

@@ -63,3 +63,10 @@ def anywhere(flag: Array) -> Array:
 @anywhere.def_vmap
 def _anywhere_in_batch(_: int, mapped: Any, flag: Array) -> tuple[Array, bool]:
     return anywhere(jnp.any(flag)), False
+
+
+def clipped_nodes(numbers: Array, n_nodes: int) -> tuple[Array, Array]:
+    """Traced node numbers, made safe to index with, and which of them were in range."""
+    numbers = numbers.astype(int)
+    clipped = jnp.clip(numbers, 0, n_nodes - 1)
+    return clipped.astype(jnp.int32), clipped == numbers

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -79,7 +78,7 @@ def checked_data(
     y, noise = arrays.real_operand(y, "y", dtype), arrays.real_operand(noise, "noise", dtype)
     m, rows = tree.n_leaves, "leaf"
     if at is not None:
-        at = _nodes(at, tree.n_nodes)
+        at = arrays.node_list(at, tree.n_nodes, "row of y")
         m, rows = len(at), "entry of at"
     if design is not None:
         design = arrays.real_operand(design, "design", dtype)
@@ -113,17 +112,3 @@ def _check_noise(noise: Any, shape: Shape) -> None:
                 f"a noise of shape {noise.shape} is read as one variance for each entry of y, but "
                 f"this one is symmetric, like a covariance of the traits; {for_covariance}"
             )
-
-
-def _nodes(at: Any, n_nodes: int) -> Any:
-    at = jnp.asarray(at) if arrays.is_traced(at) else arrays.host_numbers(at, "at")
-    if at.ndim != 1 or not at.size:
-        raise ValueError(f"at must have shape (m,), one node for each row of y, got {at.shape}")
-    if at.dtype.kind not in "iu":
-        raise TypeError(f"at must be integers, got dtype {at.dtype}; H.index(names) gives them")
-    if isinstance(at, np.ndarray):
-        if (outside := np.flatnonzero((at < 0) | (at >= n_nodes))).size:
-            row = outside[0]
-            raise ValueError(f"at[{row}] is {at[row]}, but the nodes are 0..{n_nodes - 1}")
-        return at.astype(np.int32)
-    return at

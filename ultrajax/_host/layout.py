@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ultrajax._host.bundles import Bundles, build_bundles, n_bundles
 from ultrajax._host.gaps import Ordering, build_ordering
 from ultrajax._host.levels import Levels, build_levels
 from ultrajax._host.preorder import sorted_preorder
@@ -29,7 +30,8 @@ class Nodes:
     order: Any
 
 
-Layout = tuple[Levels, Nodes, Ordering]
+# A tree of a size without bundles has no fourth entry.
+Layout = tuple[Levels, Nodes, Ordering] | tuple[Levels, Nodes, Ordering, Bundles]
 
 
 def build_layout(parents: np.ndarray, n_leaves: int) -> Layout:
@@ -40,16 +42,28 @@ def build_layout(parents: np.ndarray, n_leaves: int) -> Layout:
     order = preorder.nodes[inner] - np.int32(n_leaves)
     point = np.empty_like(order)
     point[order] = points[inner]
-    return levels, Nodes(parents, point, order), build_ordering(preorder)
+    layout = levels, Nodes(parents, point, order), build_ordering(preorder)
+    if not n_bundles(n_leaves, len(parents)):
+        return layout
+    holder = np.append(np.arange(n_leaves, dtype=np.int32), levels.node)[point]
+    return *layout, build_bundles(parents, n_leaves, holder)
 
 
-def layout_shapes(n_leaves: int, n_nodes: int) -> Layout:
-    def indices(*shape: int) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(shape, np.int32)
+def layout_shapes(n: int, n_nodes: int) -> Layout:
+    inner, ordering = indices(n_nodes - n), Ordering(indices(n), indices(2 * n))
+    layout = levels_shapes(n), Nodes(indices(n_nodes), inner, inner), ordering
+    if not (m := n_bundles(n, n_nodes)):
+        return layout
+    further = indices(m - (n_nodes - n))
+    return *layout, Bundles(levels_shapes(m), indices(n), further, inner, indices(m), indices(m))
 
-    slots, points, inner = indices(n_leaves), indices(2 * n_leaves), indices(n_nodes - n_leaves)
-    levels = Levels(indices(3, n_leaves), points, *[slots] * 7)
-    return levels, Nodes(indices(n_nodes), inner, inner), Ordering(slots, points)
+
+def levels_shapes(n: int) -> Levels:
+    return Levels(indices(3, n), indices(2 * n), *[indices(n)] * 7)
+
+
+def indices(*shape: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, np.int32)
 
 
 def fork_nodes(levels: Levels) -> np.ndarray:

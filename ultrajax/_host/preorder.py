@@ -67,7 +67,7 @@ def any_preorder(parents: np.ndarray, n_leaves: int) -> tuple[np.ndarray, np.nda
     n_inner = n_nodes - n_leaves
     everyone = np.arange(n_nodes, dtype=np.int32)
     family = np.where(parents < 0, n_inner, parents - n_leaves)
-    children, starts = _grouped(family, n_inner + 1)
+    children, starts = grouped(family, n_inner + 1)
     root = children[-1]
     after_child = np.concatenate([children[1:], children[:1]])
     after_child[starts[1:-1] - 1] = everyone[n_leaves:] + n_inner
@@ -88,7 +88,7 @@ def any_preorder(parents: np.ndarray, n_leaves: int) -> tuple[np.ndarray, np.nda
     return nodes, np.maximum(stops[nodes] - everyone, 1)
 
 
-def _grouped(keys: np.ndarray, n_keys: int) -> tuple[np.ndarray, np.ndarray]:
+def grouped(keys: np.ndarray, n_keys: int) -> tuple[np.ndarray, np.ndarray]:
     """The positions in stable order of their keys, and where each key's run starts."""
     if len(keys) < SMALL:
         order = keys.argsort(kind="stable")

@@ -9,34 +9,35 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.interpreters import ad, batching
 
+from ultrajax._plumbing.forms import Cut
 from ultrajax._plumbing.kernels import of_chosen, primitive
 from ultrajax._plumbing.schedules import Schedule
 
-Form = Callable[[Any, Any, Array], Array]
+Form = Callable[[Any, Any, Array, int], Array]
 
 
-def along_axis(form: Form, indices: Any, matrix: Any, x: Array, axis: int) -> Array:
-    """`form(indices, matrix, x)`, moved from the first axis of `x` to `axis`.
+def along_axis(form: Form, cut: Cut, indices: Any, matrix: Any, x: Array, axis: int) -> Array:
+    """`form(indices, matrix, x, axis)`, with the axis that `vmap` leaves it.
 
     `form` is linear in the pytree `matrix`, and linear and symmetric in `x`.
     """
     arrays, structure = jax.tree.flatten((indices, matrix))
-    return _product.bind(*arrays, x, form=form, structure=structure, axis=axis % x.ndim)[0]
+    return _product.bind(*arrays, x, form=form, cut=cut, structure=structure, axis=axis % x.ndim)[0]
 
 
-def _run(schedule: Schedule, *arrays: Array, form: Form, structure: Any, axis: int) -> Any:
+def _run(
+    schedule: Schedule, *arrays: Array, form: Form, cut: Cut, structure: Any, axis: int
+) -> Any:
     linear = partial(form, *jax.tree.unflatten(structure, arrays[:-1]))
-    return [schedule.over_batch(linear, arrays[-1], axis)]
+    return [schedule.over_batch(linear, arrays[-1], axis, cut)]
 
 
-def _in_passes(*arrays: Array, form: Form, structure: Any, axis: int) -> Array:
+def _in_passes(*arrays: Array, form: Form, cut: Cut, structure: Any, axis: int) -> Array:
     indices, matrix = jax.tree.unflatten(structure, arrays[:-1])
-    y = form(indices, matrix, jnp.moveaxis(arrays[-1], axis, 0))
-    return jnp.moveaxis(y, 0, axis)
+    return form(indices, matrix, arrays[-1], axis)
 
 
 def _jvp(arrays: Sequence[Array], tangents: Sequence[Any], **static: Any) -> Any:

@@ -1,4 +1,4 @@
-"""What the choice between a walk and the level form rests on: a setting, and the kind of step."""
+"""What the choice between a walk and the level form rests on: a setting, and the kind of work."""
 
 import enum
 from contextlib import AbstractContextManager
@@ -13,9 +13,20 @@ _LEVEL_FORM = jax.make_user_context(default_value=False)
 class Step(enum.Enum):
     """What a recurrence does at each node."""
 
+    MOVE = enum.auto()
+    SELECTION = enum.auto()
     SUM = enum.auto()
     WEIGHTED_SUM = enum.auto()
     OTHER = enum.auto()
+
+
+class Cut(enum.Enum):
+    """Where a product may gain from taking a part of its batch at a time."""
+
+    NOWHERE = enum.auto()
+    # Its one kernel cuts float32 columns itself, if it does not walk them.
+    AROUND_ONE_KERNEL = enum.auto()
+    AROUND_PASSES = enum.auto()
 
 
 def level_form(enabled: bool = True) -> AbstractContextManager[Any]:

@@ -1,5 +1,6 @@
 """The gathers and scatters that every sweep is made of."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -63,17 +64,27 @@ def opaque(indices: State) -> State:
     return lax.optimization_barrier(indices)
 
 
+def _max_along(values: Array, axis: int) -> Array:
+    """On a CPU, `jnp.max` can drop a NaN. A sum never does."""
+    return jnp.max(values, axis) + jnp.sum(jnp.where(jnp.isnan(values), values, 0), axis)
+
+
 class Fold(NamedTuple):
     """How a sweep combines values: two arrays, into a scatter's targets, and along an axis."""
 
     pair: Callable[[Array, Array], Array]
     at: Callable[[Array, Array, Array], Array]
     along: Callable[..., Array]
-    neutral: int = 0
+    neutral: float = 0
+
+    def segments(self, values: Array, keys: Array, size: int) -> Array:
+        """`jax.ops.segment_sum`, or the same with this fold. `NONE` drops a value."""
+        start = jnp.full_like(values, self.neutral, shape=(size, *values.shape[1:]))
+        return self.at(start, keys, values)
 
 
 SUM = Fold(jnp.add, add_at, jnp.sum)
-MAXIMUM = Fold(jnp.maximum, max_at, jnp.max)
+MAXIMUM = Fold(jnp.maximum, max_at, _max_along, neutral=-math.inf)
 PRODUCT = Fold(jnp.multiply, multiply_at, jnp.prod, neutral=1)
 
 

@@ -76,7 +76,7 @@ class Kernel:
 
     Args:
         contracted: `contracted(schedule, indices, *arrays, **static)`, level by level.
-        walk: `walk(indices, *arrays, **static)`, node by node and in float64.
+        walk: `walk(indices, *arrays, **static)`, node by node.
         step: what the recurrence does at a node, by which a schedule chooses the form.
     """
 
@@ -98,11 +98,9 @@ class Kernel:
             work = Work(
                 step, last.dtype, last.shape[stacked], last.shape[stacked + rank :], stacked
             )
-            if walk and isinstance(schedule, Cpu) and schedule.prefers_walk(work):
-                return schedule.walk(partial(walk, **static), work, indices, arrays)
             form = partial(_mapped(partial(contracted, schedule, **static), stacked), indices)
             if isinstance(schedule, Cpu):
-                return schedule.contract(form, work, arrays)
+                return schedule.run(form, walk and partial(walk, **static), work, indices, arrays)
             return form(*arrays)
 
         self._primitive = primitive(name, run, n_results)

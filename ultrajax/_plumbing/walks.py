@@ -9,6 +9,7 @@
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from ultrajax._host.levels import Levels
+from ultrajax._host.pytrees import pytree
 from ultrajax._plumbing.indexing import gather, parent_slots
 
 
@@ -70,6 +72,14 @@ def _fill_jvp(steps: range, formula: Callable[..., Any], primals: Any, tangents:
 
     table = fill(steps, formula, *primals)
     return table, fill(steps, slope, tangents[0], (table, primals[1], tangents[1]))
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class MeasuredLevels(Levels):
+    """Levels that know how many forks their longest path has, and so how far a walk may drift."""
+
+    depth: Any
 
 
 class Forks(NamedTuple):

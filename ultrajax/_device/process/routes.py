@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ultrajax._device.factorisation.conditioning import are_variances
-from ultrajax._device.guards import everywhere, nan_unless, root
+from ultrajax._device.guards import clipped_nodes, everywhere, nan_unless, root
 from ultrajax._device.process import brownian, density, matrices, posterior
 from ultrajax._device.process.elimination import Model
 from ultrajax._device.process.observations import Data, Observations, by_node
@@ -111,8 +110,7 @@ def _validity(edges: Edges, data: Data) -> Array:
     """1, or NaN for values that would be an error on the host."""
     valid = _has_variances(edges) & are_variances(jnp.where(data.where, data.noise, 0))
     if data.at is not None:
-        at = data.at.astype(int)
-        valid &= everywhere(((at >= 0) & (at < len(edges.variance)))[:, None] | ~data.where)
+        valid &= everywhere(clipped_nodes(data.at, len(edges.variance))[1][:, None] | ~data.where)
     return nan_unless(valid, data.y.dtype)
 
 
@@ -134,7 +132,7 @@ def _in_general(function: Callable[[_Problem], Any], edges: Edges, data: Data) -
     def run(edges: Edges, data: Data) -> Any:
         units = typical_steps(model := _model(edges))
         if data.at is not None:
-            data = data._replace(at=jnp.clip(data.at.astype(int), 0, n_nodes - 1).astype(np.int32))
+            data = data._replace(at=clipped_nodes(data.at, n_nodes)[0])
         seen, n_observed = by_node(data, n_nodes, units), jnp.sum(data.where.astype(units.dtype))
         flat, eps = edges.root is None, float(jnp.finfo(dtype).eps)
         return function(_Problem(model_in(units, model), seen, units, n_observed, flat, eps))

@@ -1,12 +1,11 @@
 """Between the caller's own nodes, which may have one child or many, and the points."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ultrajax._device.sums import sweeps
+from ultrajax._device.sums import segments, sweeps
 from ultrajax._host.layout import Nodes
 from ultrajax._host.levels import NONE, Levels
 from ultrajax._plumbing.indexing import (
@@ -27,7 +26,7 @@ from ultrajax._plumbing.schedules import Schedule
 
 def at_forks(levels: Levels, f: Array) -> Array:
     """`(n_nodes,) -> (n,)`: each fork's value, and zero at the sink."""
-    return _take(f, levels.node, levels.by_node)
+    return segments.take(f, levels.node, levels.by_node)
 
 
 def at_points(levels: Levels, f: Array) -> Array:
@@ -53,7 +52,7 @@ def at_nodes(levels: Levels, nodes: Nodes, points: Array) -> Array:
 
 def at_inner(nodes: Nodes, points: Array) -> Array:
     """`(2n, ...) -> (n_inner, ...)`: `at_nodes` without the leaves."""
-    return _take(points, nodes.point, nodes.order)
+    return segments.take(points, nodes.point, nodes.order)
 
 
 def branch_lengths(levels: Levels, nodes: Nodes, f: Array) -> Array:
@@ -77,8 +76,7 @@ def along_edges(levels: Levels, nodes: Nodes, lengths: Array) -> tuple[Array, Ar
     w = jnp.pad(lengths[:n], (0, n))
     if len(lengths) == n:
         return w, lengths[:0]
-    rows = len(nodes.point), 2 * n
-    (of_inner,) = _keyed((nodes.point, nodes.order), lengths[n:], rows=rows, summing=True)
+    of_inner = segments.reduce(SUM, lengths[n:], nodes.point, 2 * n, nodes.order)
     of_child = add_at(jnp.zeros_like(lengths), _sole_parents(levels, nodes), lengths)[n:]
     return w + of_inner, _along_runs(nodes, of_child, fold=SUM, reverse=True)[0]
 
@@ -145,22 +143,6 @@ def _run_totals(
     return [schedule.when(jnp.any(keys[1:] == keys[:-1]), totals, t)]
 
 
-def _take(values: Array, keys: Array, order: Array) -> Array:
-    """`gather_or_zero`, for `keys` that repeat. `keys[order]` has the repeats adjacent."""
-    if len(keys) == 0:
-        return values[:0]
-    return _keyed((keys, order), values, rows=(len(values), len(keys)), summing=False)[0]
-
-
-def _by_key(
-    schedule: Schedule, indices: tuple[Array, Array], values: Array, *, rows: Any, summing: bool
-) -> Sequence[Array]:
-    keys, order = indices
-    if summing:
-        return [schedule.sum_by_key(keys, order, values, rows[1])]
-    return [gather_or_zero(values, keys)]
-
-
 def _between_generations(
     tree: tuple[Levels, Nodes], values: Array, *, summing: bool
 ) -> Sequence[Array]:
@@ -187,7 +169,7 @@ def _through_forks(
     forks = add_at(jnp.zeros_like(values[:n]), slots, values)
     return [
         add_at(
-            schedule.sum_by_key(levels.node, levels.by_node, forks, len(values)),
+            schedule.fold_by_key(SUM, levels.node, levels.by_node, forks, len(values)),
             sole_parents,
             values,
         )
@@ -196,10 +178,6 @@ def _through_forks(
 
 _family = Kernel("family", _through_forks, _between_generations)
 _family.deflinear(lambda *arrays, summing: _family(*arrays, summing=not summing))
-_keyed = Kernel("keyed", _by_key)
-_keyed.deflinear(
-    lambda *arrays, rows, summing: _keyed(*arrays, rows=rows[::-1], summing=not summing)
-)
 _along_runs = Kernel("along_runs", _run_totals)
 _along_runs.deflinear(
     lambda *arrays, fold, reverse: _along_runs(*arrays, fold=fold, reverse=not reverse)

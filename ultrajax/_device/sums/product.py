@@ -1,4 +1,4 @@
-"""The product A x: the paper's Algorithm 2, and a form of it with no differences."""
+"""The product A x: the paper's Algorithm 2, on leaves or on bundles, and with no differences."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,39 +9,68 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ultrajax._device.sums import sweeps
+from ultrajax._device.sums import segments, sweeps
 from ultrajax._device.sums.nodes import at_forks, at_parent
+from ultrajax._host.bundles import Bundles
 from ultrajax._host.levels import Levels
 from ultrajax._plumbing.bilinear import along_axis
-from ultrajax._plumbing.forms import Step
-from ultrajax._plumbing.indexing import align, gather, gather_or_zero, opaque, scaled
+from ultrajax._plumbing.depth import measured
+from ultrajax._plumbing.forms import Cut, Step
+from ultrajax._plumbing.indexing import SUM, align, gather, gather_or_zero, opaque, scaled
 from ultrajax._plumbing.kernels import Kernel
 from ultrajax._plumbing.schedules import Schedule
 from ultrajax._plumbing.walks import Forks, read, walk
 
 
 @partial(jax.jit, static_argnames=("axis", "highest"))
-def multiply(levels: Levels, f: Array, x: Array, *, axis: int = 0, highest: bool = False) -> Array:
+def multiply(
+    levels: Levels,
+    f: Array,
+    x: Array,
+    *,
+    bundles: Bundles | None = None,
+    axis: int = 0,
+    highest: bool = False,
+) -> Array:
     """The product along `axis`, in the dtype of `x`."""
-    levels, f = opaque(replace(levels, parts=None)), f.astype(x.dtype)
-    matrix = f[: levels.n_leaves], at_forks(levels, f)
-    return along_axis(_by_siblings if highest else _by_differences, levels, matrix, x, axis)
+    n, f = levels.n_leaves, f.astype(x.dtype)
+    if bundles is not None and not highest:
+        bundles = opaque(replace(bundles, levels=replace(bundles.levels, parts=None)))
+        of_bundles = segments.take(f, bundles.node, bundles.by_node)
+        excess = f[:n] - segments.from_bundles(of_bundles, bundles.of_leaf)
+        matrix = excess, (of_bundles, at_forks(bundles.levels, f))
+        indices = bundles.of_leaf, measured(bundles.levels)
+        return along_axis(_by_bundles, Cut.NOWHERE, indices, matrix, x, axis)
+    levels = opaque(replace(levels, parts=None))
+    values = f[:n], at_forks(levels, f)
+    if highest:
+        return along_axis(_by_siblings, Cut.AROUND_PASSES, levels, values, x, axis)
+    return along_axis(_by_differences, Cut.AROUND_ONE_KERNEL, measured(levels), values, x, axis)
 
 
-def _by_differences(levels: Levels, f: tuple[Array, Array], x: Array) -> Array:
-    return _algorithm_2(levels, *(align(values, x) for values in f), x)[0]
+def _by_differences(levels: Levels, f: tuple[Array, Array], x: Array, axis: int) -> Array:
+    x = jnp.moveaxis(x, axis, 0)
+    return jnp.moveaxis(_algorithm_2(levels, *(align(values, x) for values in f), x)[0], 0, axis)
 
 
-def _by_siblings(levels: Levels, f: tuple[Array, Array], x: Array) -> Array:
+def _by_bundles(indices: tuple[Array, Levels], matrix: Any, x: Array, axis: int) -> Array:
+    """A = Eᵀ B E + diag(f(leaf) - f(its parent)), where E sums the leaves into their bundles."""
+    (of_leaf, levels), (excess, f) = indices, matrix
+    sums = segments.into_bundles(SUM, x, of_leaf, levels.n_leaves, axis)
+    shared = segments.from_bundles(_by_differences(levels, f, sums, 0), of_leaf, axis)
+    return shared + jnp.moveaxis(align(excess, x), 0, axis) * x
+
+
+def _by_siblings(levels: Levels, f: tuple[Array, Array], x: Array, axis: int) -> Array:
     """y = path_sums(f(parent) * subtree_sums(x)[sibling]) at the leaves, plus the diagonal.
 
     Every term is a sum of entries of A times entries of x, so nothing cancels that would
     not in a dense product.
     """
-    diagonal, f_forks = f
+    (diagonal, f_forks), x = f, jnp.moveaxis(x, axis, 0)
     beside = sweeps.at_sibling(levels, sweeps.subtree_sums(levels, x))
     t = scaled(at_parent(levels, f_forks), beside)
-    return sweeps.path_sums(levels, t)[: len(x)] + scaled(diagonal, x)
+    return jnp.moveaxis(sweeps.path_sums(levels, t)[: len(x)] + scaled(diagonal, x), 0, axis)
 
 
 def _walk(levels: Levels, diagonal: Array, f: Array, *operands: Array) -> Sequence[Array]:

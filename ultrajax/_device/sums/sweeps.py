@@ -104,19 +104,31 @@ def _walk(levels: Levels, *arrays: Array, up: bool, fold: Fold = SUM) -> Sequenc
 def _contracted(
     schedule: Schedule, levels: Levels, *arrays: Array, up: bool, fold: Fold = SUM
 ) -> Sequence[Array]:
-    """Going up, a fork pushes to its ancestor and pulls from its child. Down is the transpose."""
+    """The arrays are the multipliers, if any, and the `(2n, ...)` values."""
     (*by, values), n = arrays, levels.n_leaves
     on_leaf, on_ancestor, on_child = (by[0][:n], *by[1:]) if by else (None, None, None)
     leaves, forks = values[:n], values[n:]
     if up:
         forks += jax.ops.segment_sum(scaled(on_leaf, leaves), levels.leaf_parent, n)
-        forks = schedule.push(levels.ancestor, on_ancestor, forks, fold)
-        forks = schedule.pull(levels.child, on_child, forks, fold)
-    else:
-        forks = schedule.push(levels.child, on_child, forks, fold)
-        forks = schedule.pull(levels.ancestor, on_ancestor, forks, fold)
+    forks = among_forks(schedule, levels, on_ancestor, on_child, forks, up, fold)
+    if not up:
         leaves = fold.pair(leaves, scaled(on_leaf, gather_or_zero(forks, levels.leaf_parent)))
     return [jnp.concatenate([leaves, forks])]
+
+
+def among_forks(
+    schedule: Schedule,
+    levels: Levels,
+    on_ancestor: Array | None,
+    on_child: Array | None,
+    values: Array,
+    up: bool,
+    fold: Fold,
+) -> Array:
+    """Going up, a fork pushes to its ancestor and pulls from its child. Down is the transpose."""
+    links = [(levels.ancestor, on_ancestor), (levels.child, on_child)]
+    pushed, pulled = links if up else links[::-1]
+    return schedule.pull(*pulled, schedule.push(*pushed, values, fold), fold)
 
 
 def _jvp(levels: Levels, arrays: list[Array], tangents: list[Any], *, up: bool) -> Any:
@@ -133,7 +145,7 @@ def _jvp(levels: Levels, arrays: list[Array], tangents: list[Any], *, up: bool) 
     return [sums], [None] if sources is None else _sweep(levels, *arrays[:-1], sources, up=up)
 
 
-def _along_links(schedule: Schedule, levels: Levels, edge: Array) -> Sequence[Array]:
+def link_products(schedule: Schedule, levels: Levels, edge: Array) -> Sequence[Array]:
     """As a fork is removed, its child inherits the path to its ancestor.
 
     So the product up to the ancestor is a push along `child`. The product from the child
@@ -160,6 +172,6 @@ _plain = Kernel("sweep", _contracted, _walk, step=Step.SUM)
 _weighted = Kernel("weighted_sweep", _contracted, _walk, step=Step.WEIGHTED_SUM)
 for _kernel in _plain, _weighted:
     _kernel.deflinear(lambda *arrays, up: _sweep(*arrays, up=not up), _jvp)
-_link_products = Kernel("link_products", _along_links, n_results=2)
+_link_products = Kernel("link_products", link_products, n_results=2)
 _swap = Kernel("swap", lambda _, sibling, values: [gather(values, sibling)])
 _swap.deflinear(_swap)

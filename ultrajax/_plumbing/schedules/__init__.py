@@ -18,8 +18,12 @@ A schedule has these methods, for arrays over the slots:
   over the points, becomes `joined(own, above, beside, below)`.
 - `compose_along(link, maps, composed)`: each fork's map, composed with all that its links lead to.
   The sink holds the identity.
-- `over_batch(linear, x, axis)` applies `linear`, which acts on the first axis, along `axis`.
-- `sum_by_key(keys, order, values, size)` is `segment_sum`, where `keys[order]` is in runs.
+- `over_batch(linear, x, axis, cut)` is `linear(x, axis)`, perhaps on a part of the batch at a time.
+- `scatter(fold, keys, values, size, by_rows)` is `segment_sum` for keys that repeat little, and
+  `gather(values, keys, by_rows)` is its transpose. `by_rows` says that the caller keeps the axis
+  of the keys last in memory.
+- `fold_by_key(fold, keys, order, values, size)` is `segment_sum` for keys that may repeat without
+  bound. `keys[order]` is in runs, and an `order` of `None` is found by sorting.
 - `when(needed, function, values)` may skip a `function` that changes nothing unless `needed`.
 """
 

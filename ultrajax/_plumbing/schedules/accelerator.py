@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ultrajax._host.levels import NONE, Span, half_rounds, rounds
+from ultrajax._plumbing.forms import Cut
 from ultrajax._plumbing.indexing import (
     SUM,
     Fold,
@@ -32,6 +33,7 @@ _SMALL_ROUND = 2**17
 _DENSE_BLOCK = 256
 
 Linear = Callable[[Array], Array]
+Along = Callable[[Array, int], Array]
 
 
 @dataclass(frozen=True)
@@ -133,15 +135,26 @@ class Accelerator:
             finished = _unfused(jnp.concatenate([composed(own, *onward), known[len(own) :]]))
         return finished
 
-    def over_batch(self, linear: Linear, x: Array, axis: int) -> Array:
-        return jnp.moveaxis(linear(jnp.moveaxis(x, axis, 0)), 0, axis)
+    def over_batch(self, linear: Along, x: Array, axis: int, cut: Cut) -> Array:
+        return linear(x, axis)
 
-    def sum_by_key(self, keys: Array, order: Array, values: Array, size: int) -> Array:
-        """Each run is summed first, since atomic additions to one place take turns."""
-        keys = gather(keys, order)
-        totals = running_totals(SUM, keys, gather(values, order))
+    def scatter(self, fold: Fold, keys: Array, values: Array, size: int, by_rows: bool) -> Array:
+        return fold.segments(values, keys, size)
+
+    def gather(self, values: Array, keys: Array, by_rows: bool) -> Array:
+        return gather_or_zero(values, keys)
+
+    def fold_by_key(
+        self, fold: Fold, keys: Array, order: Array | None, values: Array, size: int
+    ) -> Array:
+        """Each run is folded first, since atomic additions to one place take turns."""
+        if order is None:
+            keys, order = lax.sort_key_val(keys, lax.iota(keys.dtype, len(keys)))
+        else:
+            keys = gather(keys, order)
+        totals = running_totals(fold, keys, gather(values, order))
         last = jnp.where(keys == jnp.append(keys[1:], NONE), NONE, keys)
-        return add_at(jnp.zeros_like(values, shape=(size, *values.shape[1:])), last, totals)
+        return fold.segments(totals, last, size)
 
     def when(self, needed: Array, function: Linear, values: Array) -> Array:
         return function(values)

@@ -13,13 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ultrajax._plumbing.forms import Step
+from ultrajax._plumbing.forms import Cut, Step
 from ultrajax._plumbing.indexing import (
-    add_at,
+    SUM,
+    Fold,
+    gather_or_zero,
 )
 from ultrajax._plumbing.schedules.looped import Looped
+from ultrajax._plumbing.settling import settled
+from ultrajax._plumbing.walks import MeasuredLevels
 
 Linear = Callable[[Array], Array]
+Along = Callable[[Array, int], Array]
 Form = Callable[..., Sequence[Array]]
 
 _CACHE_LINE = 64
@@ -29,6 +34,8 @@ _SMALL_TREE = 2**11
 _WIDE = 8
 # A batch of more columns than this is walked in chunks, to bound the walk's table.
 _WIDEST_WALK = 128
+# A float32 sum drifts by up to about 1.5e-8 for each addition in a row.
+_SHALLOW = 80
 _ROWS_AT_ONCE = {"float32": 8, "float64": 16}
 
 
@@ -55,53 +62,119 @@ class Cpu(Looped):
     def prefers_walk(self, work: Work) -> bool:
         if work.stacked and not self.whole:  # A loop over the trees would gather them all.
             return False
-        if work.step is Step.OTHER:
+        if work.step not in (Step.SUM, Step.WEIGHTED_SUM):
             return True
         if work.wide:  # A float32 sum drifts along a chain, and float64 doubles the traffic.
             return work.dtype == np.float64
         # On short rows of a large tree, steps that wait for each other cost more than passes.
         return work.step is Step.WEIGHTED_SUM or (work.rows <= _SMALL_TREE and not work.stacked)
 
-    def walk(
-        self, walk: Form, work: Work, indices: Any, arrays: Sequence[Array]
+    def run(
+        self, contracted: Form, walk: Form | None, work: Work, indices: Any, arrays: Sequence[Array]
     ) -> Sequence[Array]:
-        """Run a kernel's walk in float64, on one tree at a time."""
+        """A kernel's results, by its faster form. Only `walk` takes the indices."""
+        if walk and self.prefers_walk(work):
+            # A maximum is exact at any precision.
+            dtype = work.dtype if work.step is Step.SELECTION else np.float64
+            return self._walk(walk, dtype, work, indices, arrays)
+        if not (walk and work.wide and isinstance(indices, MeasuredLevels) and not work.stacked):
+            return self._contract(contracted, work, arrays)
+        return lax.cond(
+            indices.depth <= _SHALLOW,
+            lambda: self._walk(walk, work.dtype, work, indices, arrays),
+            lambda: list(self._contract_by_columns(contracted, work, arrays)),
+        )
+
+    def _walk(
+        self, walk: Form, dtype: Any, work: Work, indices: Any, arrays: Sequence[Array]
+    ) -> Sequence[Array]:
+        """On one tree at a time."""
         if work.stacked:
             each = work._replace(stacked=work.stacked - 1)
-            return lax.map(lambda one: self.walk(walk, each, *one), (indices, arrays))
+            return lax.map(lambda one: self._walk(walk, dtype, each, *one), (indices, arrays))
 
-        def in_float64(*arrays: Array) -> Sequence[Array]:
+        def in_dtype(*arrays: Array) -> Sequence[Array]:
             with jax.enable_x64(True):
-                results = walk(indices, *(array.astype(np.float64) for array in arrays))
+                results = walk(indices, *(array.astype(dtype) for array in arrays))
                 return [result.astype(work.dtype) for result in results]
 
-        return _in_lanes(in_float64, _lanes(work.batch) if self.whole else 1, arrays)
+        return _in_lanes(in_dtype, _lanes(work.batch) if self.whole else 1, arrays)
 
-    def contract(self, form: Form, work: Work, arrays: Sequence[Array]) -> Sequence[Array]:
-        """Run a kernel's contracted form. On a shorter row, lanes only slow it down."""
-        lanes = _lanes(work.batch) if self.whole else 1
-        if lanes > 1 and work.batch[-1] < 2 * _WIDE:
-            lanes = 1
-        return _in_lanes(form, lanes, arrays)
+    def _contract(self, form: Form, work: Work, arrays: Sequence[Array]) -> Sequence[Array]:
+        """On a short row, lanes only slow it down."""
+        lanes = _lanes(work.batch) if self.whole and work.step is not Step.MOVE else 1
+        return _in_lanes(form, lanes if lanes > 1 and work.batch[-1] >= 2 * _WIDE else 1, arrays)
 
-    def over_batch(self, linear: Linear, x: Array, axis: int) -> Array:
-        width = math.prod(x.shape[:axis] + x.shape[axis + 1 :])
-        if not self.whole or jax.export.is_symbolic_dim(width) or width <= _WIDE:
-            return jnp.moveaxis(linear(jnp.moveaxis(x, axis, 0)), 0, axis)
+    def _contract_by_columns(
+        self, form: Form, work: Work, arrays: Sequence[Array]
+    ) -> Sequence[Array]:
+        """A cache line of the last array at a time, if the others are the same for all columns."""
+        *factors, x = arrays
+        if not self._may_cut(work.batch) or any(array.size != len(array) for array in factors):
+            return self._contract(form, work, arrays)
+        factors = [array.reshape(-1, 1, 1) for array in factors]
+        results = _in_pairs(lambda part: form(*factors, part), x.reshape(len(x), -1))
+        return [result.reshape(x.shape) for result in results]
+
+    def _may_cut(self, batch: tuple[Any, ...]) -> bool:
+        width = math.prod(batch)
+        return self.whole and not jax.export.is_symbolic_dim(width) and width > _WIDE
+
+    def over_batch(self, linear: Along, x: Array, axis: int, cut: Cut) -> Array:
+        if cut is Cut.NOWHERE or not self._may_cut(x.shape[:axis] + x.shape[axis + 1 :]):
+            return linear(x, axis)
         if axis == x.ndim - 1:
-            chunk = _ROWS_AT_ONCE[x.dtype.name]
-            rows = _in_chunks(lambda rows: linear(rows.T).T, x.reshape(width, -1), 0, chunk)
-            return rows.reshape(x.shape)
+            rows, chunk = x.reshape(-1, x.shape[-1]), _ROWS_AT_ONCE[x.dtype.name]
+            return _in_chunks(lambda part: [linear(part, 1)], rows, 0, chunk)[0].reshape(x.shape)
         columns = jnp.moveaxis(x, axis, 0)
-        flat = columns.reshape(-1, width)
-        if x.dtype == np.float32:
-            y = _in_pairs(linear, flat, _CACHE_LINE // x.dtype.itemsize)
+        flat = columns.reshape(len(columns), -1)
+        if x.dtype == np.float32 and cut is Cut.AROUND_PASSES:
+            (y,) = _in_pairs(lambda part: [linear(part, 0)], flat)
         else:
-            y = _in_chunks(linear, flat, 1, width if width <= _WIDEST_WALK else _WIDEST_WALK // 2)
+            chunk = _WIDEST_WALK if flat.shape[1] <= _WIDEST_WALK else _WIDEST_WALK // 2
+            (y,) = _in_chunks(lambda part: [linear(part, 0)], flat, 1, chunk)
         return jnp.moveaxis(y.reshape(columns.shape), 0, axis)
 
-    def sum_by_key(self, keys: Array, order: Array, values: Array, size: int) -> Array:
-        return add_at(jnp.zeros_like(values, shape=(size, *values.shape[1:])), keys, values)
+    def scatter(self, fold: Fold, keys: Array, values: Array, size: int, by_rows: bool) -> Array:
+        """Rows go a few at a time, so that their transpose stays in the cache."""
+        if not (by_rows and self._may_cut(values.shape[1:])):
+            return fold.segments(values, keys, size)
+        rows = jnp.moveaxis(values, 0, -1).reshape(-1, len(keys))
+
+        def add_chunk(k: Array, table: Array) -> Array:
+            part = fold.segments(_window(rows, k * _WIDE, _WIDE, 0).T, keys, size)
+            return _with_window(table, part, k * _WIDE, 1)
+
+        table = jnp.zeros_like(rows, shape=(size, len(rows)))
+        table = lax.fori_loop(0, -(-len(rows) // _WIDE), add_chunk, table)
+        return table.reshape(size, *values.shape[1:])
+
+    def gather(self, values: Array, keys: Array, by_rows: bool) -> Array:
+        """For rows the small table is transposed, and not the result."""
+        if not (by_rows and self._may_cut(values.shape[1:])):
+            return gather_or_zero(values, keys)
+        rows = settled(jnp.moveaxis(values, 0, -1))
+        keys = jnp.broadcast_to(keys, (*rows.shape[:-1], len(keys)))
+        picked = jnp.take_along_axis(rows, keys, -1, mode="clip", wrap_negative_indices=False)
+        return jnp.moveaxis(picked, -1, 0)
+
+    def fold_by_key(
+        self, fold: Fold, keys: Array, order: Array | None, values: Array, size: int
+    ) -> Array:
+        """A float32 sum drifts, so one of many values is taken in float64."""
+
+        def narrow() -> Array:
+            return fold.segments(values, keys, size)
+
+        def wide() -> Array:
+            with jax.enable_x64(True):
+                return fold.segments(values.astype(np.float64), keys, size).astype(values.dtype)
+
+        if fold is not SUM or values.dtype == np.float64 or order is not None:
+            return narrow()
+        return lax.cond(
+            jnp.max(SUM.segments(jnp.ones_like(keys), keys, size)) <= _SHALLOW, narrow, wide
+        )
 
     def when(self, needed: Array, function: Linear, values: Array) -> Array:
         return lax.cond(needed, function, lambda values: values, values)
@@ -122,23 +195,31 @@ def _in_lanes(form: Form, lanes: int, arrays: Sequence[Array]) -> Sequence[Array
     return [result.reshape(*result.shape[:-2], -1) for result in results]
 
 
-def _in_chunks(linear: Linear, x: Array, axis: int, chunk: int) -> Array:
-    """The last chunk may overlap the one before it."""
+def _window(x: Array, start: Array, size: int, axis: int) -> Array:
+    return lax.dynamic_slice_in_dim(x, start, size, axis, allow_negative_indices=False)
+
+
+def _with_window(x: Array, part: Array, start: Array, axis: int) -> Array:
+    return lax.dynamic_update_slice_in_dim(x, part, start, axis, allow_negative_indices=False)
+
+
+def _in_chunks(form: Form, x: Array, axis: int, chunk: int) -> Sequence[Array]:
+    """For a `form` whose results are like its argument. The last chunk may overlap another."""
     if x.shape[axis] <= chunk:
-        return linear(x)
+        return form(x)
+    form = jax.jit(form)  # So that counting its results does not trace it twice.
 
-    def body(k: Array, y: Array) -> Array:
-        part = lax.dynamic_slice_in_dim(x, k * chunk, chunk, axis, allow_negative_indices=False)
-        return lax.dynamic_update_slice_in_dim(
-            y, linear(part), k * chunk, axis, allow_negative_indices=False
-        )
+    def body(k: Array, results: list[Array]) -> list[Array]:
+        parts = form(_window(x, k * chunk, chunk, axis))
+        return [_with_window(whole, part, k * chunk, axis) for whole, part in zip(results, parts)]
 
-    return lax.fori_loop(0, -(-x.shape[axis] // chunk), body, jnp.zeros_like(x))
+    start = [jnp.zeros_like(x) for _ in form.eval_shape(lax.slice_in_dim(x, 0, chunk, axis=axis))]
+    return lax.fori_loop(0, -(-x.shape[axis] // chunk), body, start)
 
 
-def _in_pairs(linear: Linear, x: Array, chunk: int) -> Array:
-    """`_in_chunks` of columns. XLA unrolls a short innermost loop into scalar code. With
+def _in_pairs(form: Form, x: Array) -> Sequence[Array]:
+    """`_in_chunks` of a cache line. XLA unrolls a short innermost loop into scalar code. With
     pairs innermost it vectorises the loop around them, if that fills a whole register."""
-    n, width = x.shape
+    (n, width), chunk = x.shape, _CACHE_LINE // x.dtype.itemsize
     pairs = jnp.pad(x, [(0, 0), (0, max(chunk - width, width % 2))]).reshape(n, -1, 2)
-    return _in_chunks(linear, pairs, 1, chunk // 2).reshape(n, -1)[:, :width]
+    return [y.reshape(n, -1)[:, :width] for y in _in_chunks(form, pairs, 1, chunk // 2)]

@@ -1,0 +1,189 @@
+"""Sums, maxima and log-sums at every node: the leaves enter their parents, and `inner.py` sweeps.
+
+Arrays have the nodes first. Entry i of an `x` sits at the node `at[i]`, or at leaf i for `None`.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ultrajax._device.sums import inner, segments
+from ultrajax._device.sums.inner import InnerTree
+from ultrajax._host.bundles import Bundles
+from ultrajax._host.layout import Nodes
+from ultrajax._host.levels import NONE, Levels
+from ultrajax._plumbing.indexing import MAXIMUM, SUM, Fold, opaque, scaled
+
+
+class Split(NamedTuple):
+    """Values at the leaves and at the inner nodes. `None` stands for a fold's neutral value."""
+
+    leaves: Any
+    inner: Any
+
+    def joined(self) -> Array:
+        return jnp.concatenate(self)
+
+
+def each(function: Any, *values: Any) -> Split:
+    return Split(*map(function, *values))
+
+
+class Branches(NamedTuple):
+    """A tree as its inner nodes, and the `(n,)` inner node above each leaf."""
+
+    inner: InnerTree
+    leaf_parent: Array
+    bundles: Bundles | None
+
+    @classmethod
+    def of(cls, levels: Levels, nodes: Nodes, bundles: Bundles | None) -> "Branches":
+        n, (nodes, binary) = levels.n_leaves, opaque((nodes, bundles or levels))
+        parent = jnp.where(nodes.parents < 0, NONE, nodes.parents - n)
+        if isinstance(binary, Bundles):
+            tree = InnerTree(parent[n:], nodes.order, binary.levels, binary.point, None)
+            return cls(tree, parent[:n], binary)
+        return cls(
+            InnerTree(parent[n:], nodes.order, binary, nodes.point, nodes.point), parent[:n], None
+        )
+
+    @property
+    def n_inner(self) -> int:
+        return len(self.inner.parent)
+
+    def split(self, values: Array | None) -> Split:
+        n = len(self.leaf_parent)
+        return Split(None, None) if values is None else Split(*jnp.split(values, [n]))
+
+    def placed(self, fold: Fold, x: Array, at: Array | None) -> Split:
+        """What each node holds of `x` itself."""
+        if at is None:
+            return Split(x, None)
+        return self.split(segments.reduce(fold, x, at, len(self.leaf_parent) + self.n_inner))
+
+    def into_parents(self, fold: Fold, leaves: Array) -> Array:
+        """`(n, ...) -> (n_inner, ...)`."""
+        if not self.n_inner:
+            return leaves[:0]
+        if self.bundles is None:
+            return segments.reduce(fold, leaves, self.leaf_parent, self.n_inner)
+        size, owner = self.n_inner, self.bundles.owner
+        sums = segments.into_bundles(fold, leaves, self.bundles.of_leaf, size + len(owner))
+        return fold.pair(sums[:size], segments.reduce(fold, sums[size:], owner, size))
+
+    def above_leaves(self, values: Array) -> Array:
+        """`(n_inner, ...) -> (n, ...)`, the transpose of `into_parents`."""
+        if not self.n_inner:
+            return jnp.zeros_like(values, shape=(1, *values.shape[1:]))
+        if self.bundles is None:
+            return segments.take(values, self.leaf_parent)
+        of_bundles = jnp.concatenate([values, segments.take(values, self.bundles.owner)])
+        return segments.from_bundles(of_bundles, self.bundles.of_leaf)
+
+    def above(self, values: Array) -> Split:
+        """Each node's parent's entry of the `(n_inner, ...)` values, and zero for the root."""
+        return Split(self.above_leaves(values), segments.take(values, self.inner.parent))
+
+    def over_children(self, fold: Fold, values: Split) -> Array:
+        """`(n_inner, ...)`."""
+        of_inner = segments.reduce(fold, values.inner, self.inner.parent, self.n_inner)
+        return fold.pair(self.into_parents(fold, values.leaves), of_inner)
+
+
+_UNWEIGHTED = Split(None, None)
+
+
+def up(tree: Branches, own: Split, weights: Split = _UNWEIGHTED, fold: Fold = SUM) -> Split:
+    """s(u) = own(u) + Σ weights(c) s(c) over the children c."""
+    values = tree.into_parents(fold, scaled(weights.leaves, own.leaves))
+    values = values if own.inner is None else fold.pair(values, own.inner)
+    return Split(own.leaves, inner.sweep(tree.inner, values, weights.inner, up=True, fold=fold))
+
+
+def down(tree: Branches, own: Split, weights: Split = _UNWEIGHTED, fold: Fold = SUM) -> Split:
+    """p(u) = own(u) + weights(u) p(parent of u)."""
+    if not tree.n_inner:
+        return own
+    p = inner.sweep(tree.inner, own.inner, weights.inner, up=False, fold=fold)
+    return Split(fold.pair(own.leaves, scaled(weights.leaves, tree.above_leaves(p))), p)
+
+
+def subtree_sums(tree: Branches, at: Array | None, weights: Array | None, x: Array) -> Array:
+    return up(tree, tree.placed(SUM, x, at), tree.split(weights)).joined()
+
+
+def path_sums(tree: Branches, weights: Array | None, t: Array) -> Array:
+    return down(tree, tree.split(t), tree.split(weights)).joined()
+
+
+def _subtree_max(tree: Branches, at: Array | None, x: Array) -> Split:
+    return up(tree, tree.placed(MAXIMUM, lax.stop_gradient(x), at), fold=MAXIMUM)
+
+
+@jax.custom_jvp
+def subtree_max(tree: Branches, at: Array | None, x: Array) -> Array:
+    return _subtree_max(tree, at, x).joined()
+
+
+@subtree_max.defjvp
+def _subtree_max_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (tree, at, x), dx = primals, tangents[-1]
+    fixed = lax.stop_gradient(top := subtree_max(*primals))
+    attains = jnp.ones_like(x, bool) if at is None else x == segments.take(fixed, at)
+    sweep = partial(subtree_sums, tree, at, _equals_parent(tree, fixed))
+    return top, _mean_of_ties(sweep, attains, dx)
+
+
+@jax.custom_jvp
+def path_max(tree: Branches, t: Array) -> Array:
+    return down(tree, tree.split(t), fold=MAXIMUM).joined()
+
+
+@path_max.defjvp
+def _path_max_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (tree, t), dt = primals, tangents[-1]
+    fixed = lax.stop_gradient(top := path_max(*primals))
+    return top, _mean_of_ties(partial(path_sums, tree, _equals_parent(tree, fixed)), t == fixed, dt)
+
+
+def _equals_parent(tree: Branches, values: Array) -> Array:
+    return (values == tree.above(tree.split(values).inner).joined()).astype(values.dtype)
+
+
+def _mean_of_ties(sweep: Any, attains: Array, changes: Array) -> Array:
+    """A maximum moves by the mean change of the entries that attain it."""
+    return sweep(jnp.where(attains, changes, 0)) / jnp.maximum(
+        sweep(attains.astype(changes.dtype)), 1
+    )
+
+
+def log_sums(tree: Branches, at: Array | None, x: Array) -> tuple[Split, Split]:
+    """Each subtree's maximum m and log s, which add up to its logsumexp.
+
+    s is an up-sweep with the weights exp(m(child) - m(parent)), so it lies between 1 and the
+    number of entries. m is held constant, except at a leaf that is its own entry.
+    """
+    m = _subtree_max(tree, at, x)
+    m_above = tree.above(m.inner)
+    if at is None:
+        sources = Split(_exp_below(x, m_above.leaves), None)
+        s = up(tree, sources, Split(None, _exp_below(m.inner, m_above.inner)))
+        return Split(x, m.inner), Split(jnp.zeros_like(x), _log(s.inner))
+    own = tree.placed(SUM, _exp_below(x, segments.take(m.joined(), at)), at)
+    return m, each(_log, up(tree, own, each(_exp_below, m, m_above)))
+
+
+def subtree_logsumexp(tree: Branches, at: Array | None, x: Array) -> Array:
+    return each(jnp.add, *log_sums(tree, at, x)).joined()
+
+
+def _exp_below(x: Array, top: Array) -> Array:
+    """exp(x - top). Where `top` is not finite it is the answer by itself, and this is zero."""
+    return jnp.exp(jnp.where(jnp.isfinite(top), x - top, -jnp.inf))
+
+
+def _log(s: Array) -> Array:
+    return jnp.log(jnp.where(s > 0, s, 1))

@@ -1,0 +1,66 @@
+"""`segment_sum` and its transpose, the gather, for keys that repeat. `NONE` stands for no key."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ultrajax._plumbing.forms import Step
+from ultrajax._plumbing.indexing import SUM, Fold, gather_or_zero
+from ultrajax._plumbing.kernels import Kernel
+from ultrajax._plumbing.schedules import Schedule
+
+
+def reduce(fold: Fold, values: Array, keys: Array, size: int, order: Array | None = None) -> Array:
+    """`(m, ...) -> (size, ...)`. `keys[order]` has the repeats adjacent, which saves a sort."""
+    if len(keys) == 0:
+        return fold.segments(values, keys, size)
+    return _keyed((keys, order), values, rows=(len(keys), size), fold=fold)[0]
+
+
+def take(values: Array, keys: Array, order: Array | None = None) -> Array:
+    """`values[keys]`, and zero at `NONE`. Its transpose is `reduce`."""
+    if len(keys) == 0:
+        return values[:0]
+    return _keyed((keys, order), values, rows=(len(values), len(keys)), fold=None)[0]
+
+
+def into_bundles(fold: Fold, x: Array, of_leaf: Array, size: int, axis: int = 0) -> Array:
+    """`reduce` along `axis`, for keys that repeat little. The result has the bundles first."""
+    static = {"rows": (len(of_leaf), size), "by_rows": 0 < axis == x.ndim - 1}
+    return _bundled(of_leaf, jnp.moveaxis(x, axis, 0), fold=fold, **static)[0]
+
+
+def from_bundles(values: Array, of_leaf: Array, axis: int = 0) -> Array:
+    """The transpose of `into_bundles`."""
+    static = {"rows": (len(values), len(of_leaf)), "by_rows": 0 < axis == values.ndim - 1}
+    return jnp.moveaxis(_bundled(of_leaf, values, fold=None, **static)[0], 0, axis)
+
+
+def _by_key(
+    schedule: Schedule, indices: tuple[Array, Any], values: Array, *, rows: Any, fold: Fold | None
+) -> Sequence[Array]:
+    if fold is None:
+        return [gather_or_zero(values, indices[0])]
+    return [schedule.fold_by_key(fold, *indices, values, rows[1])]
+
+
+def _by_bundle(
+    schedule: Schedule, keys: Array, values: Array, *, rows: Any, fold: Fold | None, by_rows: bool
+) -> Sequence[Array]:
+    if fold is None:
+        return [schedule.gather(values, keys, by_rows)]
+    return [schedule.scatter(fold, keys, values, rows[1], by_rows)]
+
+
+def _with_transpose(kernel: Kernel) -> Kernel:
+    def transposed(*arrays: Any, rows: Any, fold: Fold | None, **static: Any) -> Sequence[Array]:
+        return kernel(*arrays, rows=rows[::-1], fold=None if fold else SUM, **static)
+
+    kernel.deflinear(transposed)
+    return kernel
+
+
+_keyed = _with_transpose(Kernel("keyed", _by_key))
+_bundled = _with_transpose(Kernel("bundled", _by_bundle, step=Step.MOVE))
