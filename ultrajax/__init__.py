@@ -1,5 +1,6 @@
 """Ultrametric matrices in JAX: products, solves and Gaussians in linear time."""
 
+from ultrajax import nn
 from ultrajax._builders.dense import NotUltrametricError, from_dense, from_distances
 from ultrajax._builders.fiedler import from_fiedler, random_ultrametric
 from ultrajax._builders.graph import from_graph
@@ -52,6 +53,7 @@ __all__ = [
     "is_ultrametric",
     "jacobi",
     "level_form",
+    "nn",
     "normal_logpdf",
     "plot",
     "random_ultrametric",

@@ -1,11 +1,11 @@
-"""Open a checkpoint that holds index arrays of the first layout, from commit 7776a2d.
+"""Open a checkpoint that holds index arrays of an earlier layout.
 
-Restore into `old_layout(template)`, and pass the result to `upgrade`. Only `parents`
-and `f` are taken from it.
+Restore into `old_layout(template, layout)`, and pass the result to `upgrade`. Each tree is then
+built anew from its `parents`.
 """
 
 from collections import namedtuple
-from dataclasses import make_dataclass
+from dataclasses import make_dataclass, replace
 from typing import Any
 
 import jax
@@ -15,12 +15,21 @@ import numpy as np
 from ultrajax._core.factor import Factor, _restore_factor
 from ultrajax._core.support.pickles import stored
 from ultrajax._core.tree import Tree, from_stored
+from ultrajax._host.bundles import n_bundles
 
 __all__ = ["old_layout", "upgrade"]
 
 
-def old_layout(template: Any) -> Any:
-    """The pytree `template`, with each tree and factor in the shape that was saved."""
+def old_layout(template: Any, layout: int = 1) -> Any:
+    """The pytree `template`, with each tree and factor in the shape that was saved.
+
+    Commit 7776a2d wrote `layout` 1, and commits e369b49 to a50bc4a wrote 2. An operator in
+    layout 2 still works, so it can be passed to a program that those commits exported.
+    """
+    if layout not in (1, 2):
+        raise ValueError(f"layout must be 1 or 2, got {layout!r}; today's is 3")
+    if layout == 2:
+        return jax.tree.map(_without_bundles, template, is_leaf=lambda node: isinstance(node, Tree))
 
     def convert(node: Any) -> Any:
         if isinstance(node, Tree):
@@ -39,9 +48,22 @@ def upgrade(restored: Any) -> Any:
         if isinstance(node, _Tree):
             n_leaves = np.shape(node._ordering.rank)[-1:]
             return from_stored(stored(node._nodes.parent), *n_leaves)
+        if isinstance(node, Tree) and _lacks_bundles(node):
+            return from_stored(stored(node.parents), node.n_leaves)
         return node
 
-    return jax.tree.map(convert, restored, is_leaf=lambda node: isinstance(node, _Tree | _Factor))
+    kinds = Tree, _Tree, _Factor
+    return jax.tree.map(convert, restored, is_leaf=lambda node: isinstance(node, kinds))
+
+
+def _without_bundles(node: Any) -> Any:
+    return replace(node, _bundles=None) if isinstance(node, Tree) else node
+
+
+def _lacks_bundles(tree: Tree) -> bool:
+    """What a filter has left of a tree does not tell its size, and has no bundles either."""
+    has_arrays = np.ndim(tree.parents) > 0
+    return has_arrays and tree._bundles is None and n_bundles(tree.n_leaves, tree.n_nodes) > 0
 
 
 # A checkpoint knows these by the names of their fields, or by their order.

@@ -12,30 +12,37 @@ import jax
 from jax import Array
 from jax.interpreters import ad, batching
 
-from ultrajax._plumbing.forms import Cut
 from ultrajax._plumbing.kernels import of_chosen, primitive
 from ultrajax._plumbing.schedules import Schedule
 
 Form = Callable[[Any, Any, Array, int], Array]
 
 
-def along_axis(form: Form, cut: Cut, indices: Any, matrix: Any, x: Array, axis: int) -> Array:
+def along_axis(
+    form: Form, indices: Any, matrix: Any, x: Array, axis: int, in_parts: bool = True
+) -> Array:
     """`form(indices, matrix, x, axis)`, with the axis that `vmap` leaves it.
 
-    `form` is linear in the pytree `matrix`, and linear and symmetric in `x`.
+    `form` is linear in the pytree `matrix`, and linear and symmetric in `x`. It may be called
+    `in_parts`, on some of the batch at a time.
     """
     arrays, structure = jax.tree.flatten((indices, matrix))
-    return _product.bind(*arrays, x, form=form, cut=cut, structure=structure, axis=axis % x.ndim)[0]
+    static = {"form": form, "in_parts": in_parts, "structure": structure}
+    return _product.bind(*arrays, x, axis=axis % x.ndim, **static)[0]
 
 
 def _run(
-    schedule: Schedule, *arrays: Array, form: Form, cut: Cut, structure: Any, axis: int
+    schedule: Schedule, *arrays: Array, form: Form, in_parts: bool, structure: Any, axis: int
 ) -> Any:
-    linear = partial(form, *jax.tree.unflatten(structure, arrays[:-1]))
-    return [schedule.over_batch(linear, arrays[-1], axis, cut)]
+    (indices, matrix), x = jax.tree.unflatten(structure, arrays[:-1]), arrays[-1]
+
+    def linear(indices: Any, x: Array, axis: int) -> Array:
+        return form(indices, matrix, x, axis)
+
+    return [schedule.over_batch(linear, indices, x, axis) if in_parts else linear(indices, x, axis)]
 
 
-def _in_passes(*arrays: Array, form: Form, cut: Cut, structure: Any, axis: int) -> Array:
+def _in_passes(*arrays: Array, form: Form, in_parts: bool, structure: Any, axis: int) -> Array:
     indices, matrix = jax.tree.unflatten(structure, arrays[:-1])
     return form(indices, matrix, arrays[-1], axis)
 

@@ -20,15 +20,6 @@ class Step(enum.Enum):
     OTHER = enum.auto()
 
 
-class Cut(enum.Enum):
-    """Where a product may gain from taking a part of its batch at a time."""
-
-    NOWHERE = enum.auto()
-    # Its one kernel cuts float32 columns itself, if it does not walk them.
-    AROUND_ONE_KERNEL = enum.auto()
-    AROUND_PASSES = enum.auto()
-
-
 def level_form(enabled: bool = True) -> AbstractContextManager[Any]:
     """Within this context a CPU goes level by level, as a GPU does, and does not walk the tree.
 

@@ -9,7 +9,7 @@
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -23,14 +23,25 @@ from ultrajax._host.levels import Levels
 from ultrajax._host.pytrees import pytree
 from ultrajax._plumbing.indexing import gather, parent_slots
 
+# A float32 sum drifts by up to about 1.5e-8 with each addition, so it may have this many.
+FLOAT32_ADDITIONS = 80
+
 
 def read(table: Array, row: Array) -> Array:
     """`table[row]`, where `NONE` reads the last row."""
     return lax.dynamic_index_in_dim(table, row, keepdims=False, allow_negative_indices=False)
 
 
-def walk(steps: range, step: Callable[[Array, Array], tuple[Array, Array]], table: Array) -> Array:
-    """`for k in steps: row, value = step(k, table); table[row] = value`."""
+def walk(
+    steps: range,
+    step: Callable[[Array, Array], tuple[Array, Array]],
+    table: Array,
+    until: Callable[[Array, Array], Array] | None = None,
+) -> Array:
+    """`for k in steps: row, value = step(k, table); table[row] = value`.
+
+    It stops early once `until(k, table)` is true.
+    """
     if not steps:
         return table
 
@@ -40,10 +51,13 @@ def walk(steps: range, step: Callable[[Array, Array], tuple[Array, Array]], tabl
         table = lax.dynamic_update_index_in_dim(table, value, row, 0, allow_negative_indices=False)
         return k + steps.step, table
 
+    def goes_on(state: tuple[Array, Array]) -> Array:
+        return (state[0] != steps.stop) & ~until(*state) if until else state[0] != steps.stop
+
     @jax.jit
     def native_loop(table: Array) -> Array:
         start = jnp.asarray(steps.start, np.int32)
-        return lax.while_loop(lambda state: state[0] != steps.stop, body, (start, table))[1]
+        return lax.while_loop(goes_on, body, (start, table))[1]
 
     # By itself XLA does this only for a step that touches under 1 kB. The attribute is
     # undocumented, and the result is the same without it.
@@ -77,9 +91,21 @@ def _fill_jvp(steps: range, formula: Callable[..., Any], primals: Any, tangents:
 @pytree
 @dataclass(frozen=True, eq=False)
 class MeasuredLevels(Levels):
-    """Levels that know how many forks their longest path has, and so how far a walk may drift."""
+    """Levels that know whether a float32 walk keeps its digits on them."""
 
-    depth: Any
+    is_shallow: Any
+
+    def branch(self, function: Callable[[Levels], Any]) -> Any:
+        """`function` of these levels as `ShallowLevels` if they are, and otherwise as plain ones."""
+        arrays = [getattr(self, field.name) for field in fields(Levels)]
+        shallow, deep = (partial(function, kind(*arrays)) for kind in (ShallowLevels, Levels))
+        return lax.cond(self.is_shallow, shallow, deep)
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class ShallowLevels(Levels):
+    pass
 
 
 class Forks(NamedTuple):

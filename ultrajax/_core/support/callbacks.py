@@ -13,7 +13,7 @@ from jax import Array, lax
 from ultrajax._arguments.arrays import promoted
 from ultrajax._core.tree import Tree
 from ultrajax._device.guards import nan_unless
-from ultrajax._host.layout import build_layout, layout_shapes
+from ultrajax._host.layout import build_layout, indices, layout_shapes
 from ultrajax._plumbing.sharding import on_mesh, varying_alike
 
 # From NumPy arguments and static options to the parents of a binary tree, and for each
@@ -39,27 +39,35 @@ def build_traced(
 def _build(
     builder: Builder, n: int, options: tuple[Any, ...], arguments: Any, values: Array
 ) -> tuple[Tree, Array, Array]:
+    def laid_out(parents: np.ndarray, sources: np.ndarray) -> Any:
+        return build_layout(parents.astype(np.int32), n), sources.astype(np.int32)
+
+    def any_tree() -> Any:
+        return laid_out(np.append(n + np.arange(2 * n - 2) // 2, -1), np.zeros(2 * n - 1))
+
+    types = layout_shapes(n, 2 * n - 1), indices(2 * n - 1)
+    (layout, sources), valid = call_host(
+        lambda *given: laid_out(*builder(*given, *options)), any_tree, types, arguments
+    )
+    return Tree(*layout), jnp.take(values * nan_unless(valid, values.dtype), sources), sources
+
+
+def call_host(
+    function: Callable[..., Any], otherwise: Callable[[], Any], types: Any, arguments: Any
+) -> tuple[Any, Array]:
+    """`function(*arguments)` in NumPy and true, or `otherwise()` and false if it refuses them."""
     arguments = lax.stop_gradient(arguments)
     given = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype), arguments)
 
     def on_host(pieces: Any) -> Any:
         try:
-            parents, sources = builder(*jax.tree.map(_unpacked, given, pieces), *options)
-            valid = True
+            return function(*jax.tree.map(_unpacked, given, pieces)), np.True_
         except ValueError:
-            parents = np.append(n + np.arange(2 * n - 2) // 2, -1)
-            sources, valid = np.zeros_like(parents), False
-        return build_layout(parents.astype(np.int32), n), sources.astype(np.int32), np.bool_(valid)
+            return otherwise(), np.False_
 
-    types = (
-        layout_shapes(n, 2 * n - 1),
-        jax.ShapeDtypeStruct((2 * n - 1,), np.int32),
-        jax.ShapeDtypeStruct((), bool),
-    )
-    pieces = jax.tree.map(_packed, arguments)
-    built = jax.pure_callback(on_host, types, pieces, vmap_method="sequential")
-    (layout, sources, valid), _ = varying_alike((built, arguments))
-    return Tree(*layout), jnp.take(values * nan_unless(valid, values.dtype), sources), sources
+    pieces, types = jax.tree.map(_packed, arguments), (types, jax.ShapeDtypeStruct((), bool))
+    results = jax.pure_callback(on_host, types, pieces, vmap_method="sequential")
+    return varying_alike((results, arguments))[0]
 
 
 def joined(*parts: Any) -> Array:

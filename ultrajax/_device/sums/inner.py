@@ -35,7 +35,7 @@ class InnerTree(NamedTuple):
 
     Attributes:
         parent: `(n_inner,)`, with `NONE` at the root.
-        order: `(n_inner,)`, a pre-order.
+        order: `(n_inner,)`, each node after its parent. With runs, it must be a pre-order.
         levels, point: a binary tree, and each node's point in it.
         run: `point` again if one-child nodes may share a point, and otherwise `None`.
     """

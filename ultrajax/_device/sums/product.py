@@ -15,7 +15,7 @@ from ultrajax._host.bundles import Bundles
 from ultrajax._host.levels import Levels
 from ultrajax._plumbing.bilinear import along_axis
 from ultrajax._plumbing.depth import measured
-from ultrajax._plumbing.forms import Cut, Step
+from ultrajax._plumbing.forms import Step
 from ultrajax._plumbing.indexing import SUM, align, gather, gather_or_zero, opaque, scaled
 from ultrajax._plumbing.kernels import Kernel
 from ultrajax._plumbing.schedules import Schedule
@@ -40,12 +40,12 @@ def multiply(
         excess = f[:n] - segments.from_bundles(of_bundles, bundles.of_leaf)
         matrix = excess, (of_bundles, at_forks(bundles.levels, f))
         indices = bundles.of_leaf, measured(bundles.levels)
-        return along_axis(_by_bundles, Cut.NOWHERE, indices, matrix, x, axis)
+        return along_axis(_by_bundles, indices, matrix, x, axis, in_parts=False)
     levels = opaque(replace(levels, parts=None))
     values = f[:n], at_forks(levels, f)
     if highest:
-        return along_axis(_by_siblings, Cut.AROUND_PASSES, levels, values, x, axis)
-    return along_axis(_by_differences, Cut.AROUND_ONE_KERNEL, measured(levels), values, x, axis)
+        return along_axis(_by_siblings, levels, values, x, axis)
+    return along_axis(_by_differences, measured(levels), values, x, axis)
 
 
 def _by_differences(levels: Levels, f: tuple[Array, Array], x: Array, axis: int) -> Array:

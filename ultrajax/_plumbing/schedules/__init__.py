@@ -18,7 +18,7 @@ A schedule has these methods, for arrays over the slots:
   over the points, becomes `joined(own, above, beside, below)`.
 - `compose_along(link, maps, composed)`: each fork's map, composed with all that its links lead to.
   The sink holds the identity.
-- `over_batch(linear, x, axis, cut)` is `linear(x, axis)`, perhaps on a part of the batch at a time.
+- `over_batch(linear, levels, x, axis)` is `linear(levels, x, axis)`, perhaps in parts of the batch.
 - `scatter(fold, keys, values, size, by_rows)` is `segment_sum` for keys that repeat little, and
   `gather(values, keys, by_rows)` is its transpose. `by_rows` says that the caller keeps the axis
   of the keys last in memory.

@@ -12,8 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ultrajax._host.levels import NONE, Span, half_rounds, rounds
-from ultrajax._plumbing.forms import Cut
+from ultrajax._host.levels import NONE, Levels, Span, half_rounds, rounds
 from ultrajax._plumbing.indexing import (
     SUM,
     Fold,
@@ -33,7 +32,7 @@ _SMALL_ROUND = 2**17
 _DENSE_BLOCK = 256
 
 Linear = Callable[[Array], Array]
-Along = Callable[[Array, int], Array]
+Along = Callable[[Levels, Array, int], Array]
 
 
 @dataclass(frozen=True)
@@ -135,8 +134,8 @@ class Accelerator:
             finished = _unfused(jnp.concatenate([composed(own, *onward), known[len(own) :]]))
         return finished
 
-    def over_batch(self, linear: Along, x: Array, axis: int, cut: Cut) -> Array:
-        return linear(x, axis)
+    def over_batch(self, linear: Along, levels: Levels, x: Array, axis: int) -> Array:
+        return linear(levels, x, axis)
 
     def scatter(self, fold: Fold, keys: Array, values: Array, size: int, by_rows: bool) -> Array:
         return fold.segments(values, keys, size)

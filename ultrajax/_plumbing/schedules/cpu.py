@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ultrajax._plumbing.forms import Cut, Step
+from ultrajax._host.levels import Levels
+from ultrajax._plumbing.forms import Step
 from ultrajax._plumbing.indexing import (
     SUM,
     Fold,
@@ -21,10 +22,10 @@ from ultrajax._plumbing.indexing import (
 )
 from ultrajax._plumbing.schedules.looped import Looped
 from ultrajax._plumbing.settling import settled
-from ultrajax._plumbing.walks import MeasuredLevels
+from ultrajax._plumbing.walks import FLOAT32_ADDITIONS, MeasuredLevels, ShallowLevels
 
 Linear = Callable[[Array], Array]
-Along = Callable[[Array, int], Array]
+Along = Callable[[Levels, Array, int], Array]
 Form = Callable[..., Sequence[Array]]
 
 _CACHE_LINE = 64
@@ -34,8 +35,6 @@ _SMALL_TREE = 2**11
 _WIDE = 8
 # A batch of more columns than this is walked in chunks, to bound the walk's table.
 _WIDEST_WALK = 128
-# A float32 sum drifts by up to about 1.5e-8 for each addition in a row.
-_SHALLOW = 80
 _ROWS_AT_ONCE = {"float32": 8, "float64": 16}
 
 
@@ -77,13 +76,14 @@ class Cpu(Looped):
             # A maximum is exact at any precision.
             dtype = work.dtype if work.step is Step.SELECTION else np.float64
             return self._walk(walk, dtype, work, indices, arrays)
-        if not (walk and work.wide and isinstance(indices, MeasuredLevels) and not work.stacked):
-            return self._contract(contracted, work, arrays)
-        return lax.cond(
-            indices.depth <= _SHALLOW,
-            lambda: self._walk(walk, work.dtype, work, indices, arrays),
-            lambda: list(self._contract_by_columns(contracted, work, arrays)),
-        )
+        if walk and work.wide and not work.stacked:
+            if isinstance(indices, ShallowLevels):
+                return self._walk(walk, work.dtype, work, indices, arrays)
+            if isinstance(indices, MeasuredLevels):
+                return indices.branch(
+                    lambda known: [*self.run(contracted, walk, work, known, arrays)]
+                )
+        return self._contract(contracted, work, arrays)
 
     def _walk(
         self, walk: Form, dtype: Any, work: Work, indices: Any, arrays: Sequence[Array]
@@ -98,41 +98,33 @@ class Cpu(Looped):
                 results = walk(indices, *(array.astype(dtype) for array in arrays))
                 return [result.astype(work.dtype) for result in results]
 
-        return _in_lanes(in_dtype, _lanes(work.batch) if self.whole else 1, arrays)
+        lanes = _narrow_lanes if dtype == np.float32 else _lanes
+        return _in_lanes(in_dtype, lanes(work.batch) if self.whole else 1, arrays)
 
     def _contract(self, form: Form, work: Work, arrays: Sequence[Array]) -> Sequence[Array]:
         """On a short row, lanes only slow it down."""
         lanes = _lanes(work.batch) if self.whole and work.step is not Step.MOVE else 1
         return _in_lanes(form, lanes if lanes > 1 and work.batch[-1] >= 2 * _WIDE else 1, arrays)
 
-    def _contract_by_columns(
-        self, form: Form, work: Work, arrays: Sequence[Array]
-    ) -> Sequence[Array]:
-        """A cache line of the last array at a time, if the others are the same for all columns."""
-        *factors, x = arrays
-        if not self._may_cut(work.batch) or any(array.size != len(array) for array in factors):
-            return self._contract(form, work, arrays)
-        factors = [array.reshape(-1, 1, 1) for array in factors]
-        results = _in_pairs(lambda part: form(*factors, part), x.reshape(len(x), -1))
-        return [result.reshape(x.shape) for result in results]
-
     def _may_cut(self, batch: tuple[Any, ...]) -> bool:
         width = math.prod(batch)
         return self.whole and not jax.export.is_symbolic_dim(width) and width > _WIDE
 
-    def over_batch(self, linear: Along, x: Array, axis: int, cut: Cut) -> Array:
-        if cut is Cut.NOWHERE or not self._may_cut(x.shape[:axis] + x.shape[axis + 1 :]):
-            return linear(x, axis)
+    def over_batch(self, linear: Along, levels: Levels, x: Array, axis: int) -> Array:
+        if not self._may_cut(x.shape[:axis] + x.shape[axis + 1 :]):
+            return linear(levels, x, axis)
+        if x.dtype == np.float32 and isinstance(levels, MeasuredLevels):
+            return levels.branch(lambda known: self.over_batch(linear, known, x, axis))
         if axis == x.ndim - 1:
             rows, chunk = x.reshape(-1, x.shape[-1]), _ROWS_AT_ONCE[x.dtype.name]
-            return _in_chunks(lambda part: [linear(part, 1)], rows, 0, chunk)[0].reshape(x.shape)
+            return _in_chunks(lambda part: linear(levels, part, 1), rows, 0, chunk).reshape(x.shape)
         columns = jnp.moveaxis(x, axis, 0)
         flat = columns.reshape(len(columns), -1)
-        if x.dtype == np.float32 and cut is Cut.AROUND_PASSES:
-            (y,) = _in_pairs(lambda part: [linear(part, 0)], flat)
+        if x.dtype == np.float32 and not isinstance(levels, ShallowLevels):
+            y = _in_pairs(lambda part: linear(levels, part, 0), flat)
         else:
             chunk = _WIDEST_WALK if flat.shape[1] <= _WIDEST_WALK else _WIDEST_WALK // 2
-            (y,) = _in_chunks(lambda part: [linear(part, 0)], flat, 1, chunk)
+            y = _in_chunks(lambda part: linear(levels, part, 0), flat, 1, chunk)
         return jnp.moveaxis(y.reshape(columns.shape), 0, axis)
 
     def scatter(self, fold: Fold, keys: Array, values: Array, size: int, by_rows: bool) -> Array:
@@ -173,7 +165,9 @@ class Cpu(Looped):
         if fold is not SUM or values.dtype == np.float64 or order is not None:
             return narrow()
         return lax.cond(
-            jnp.max(SUM.segments(jnp.ones_like(keys), keys, size)) <= _SHALLOW, narrow, wide
+            jnp.max(SUM.segments(jnp.ones_like(keys), keys, size)) <= FLOAT32_ADDITIONS,
+            narrow,
+            wide,
         )
 
     def when(self, needed: Array, function: Linear, values: Array) -> Array:
@@ -185,6 +179,11 @@ def _lanes(batch: tuple[Any, ...]) -> int:
     if not batch or jax.export.is_symbolic_dim(batch[-1]) or batch[-1] < _WIDE or 0 in batch:
         return 1
     return math.gcd(batch[-1], 4)
+
+
+def _narrow_lanes(batch: tuple[Any, ...]) -> int:
+    """In a float32 walk, only pairs that fill whole registers gain. A long row is not unrolled."""
+    return 2 if _lanes(batch) > 1 and batch[-1] in (8, 16, 32, 48) else 1
 
 
 def _in_lanes(form: Form, lanes: int, arrays: Sequence[Array]) -> Sequence[Array]:
@@ -203,23 +202,20 @@ def _with_window(x: Array, part: Array, start: Array, axis: int) -> Array:
     return lax.dynamic_update_slice_in_dim(x, part, start, axis, allow_negative_indices=False)
 
 
-def _in_chunks(form: Form, x: Array, axis: int, chunk: int) -> Sequence[Array]:
-    """For a `form` whose results are like its argument. The last chunk may overlap another."""
+def _in_chunks(linear: Linear, x: Array, axis: int, chunk: int) -> Array:
+    """The last chunk may overlap the one before it."""
     if x.shape[axis] <= chunk:
-        return form(x)
-    form = jax.jit(form)  # So that counting its results does not trace it twice.
+        return linear(x)
 
-    def body(k: Array, results: list[Array]) -> list[Array]:
-        parts = form(_window(x, k * chunk, chunk, axis))
-        return [_with_window(whole, part, k * chunk, axis) for whole, part in zip(results, parts)]
+    def body(k: Array, y: Array) -> Array:
+        return _with_window(y, linear(_window(x, k * chunk, chunk, axis)), k * chunk, axis)
 
-    start = [jnp.zeros_like(x) for _ in form.eval_shape(lax.slice_in_dim(x, 0, chunk, axis=axis))]
-    return lax.fori_loop(0, -(-x.shape[axis] // chunk), body, start)
+    return lax.fori_loop(0, -(-x.shape[axis] // chunk), body, jnp.zeros_like(x))
 
 
-def _in_pairs(form: Form, x: Array) -> Sequence[Array]:
+def _in_pairs(linear: Linear, x: Array) -> Array:
     """`_in_chunks` of a cache line. XLA unrolls a short innermost loop into scalar code. With
     pairs innermost it vectorises the loop around them, if that fills a whole register."""
     (n, width), chunk = x.shape, _CACHE_LINE // x.dtype.itemsize
     pairs = jnp.pad(x, [(0, 0), (0, max(chunk - width, width % 2))]).reshape(n, -1, 2)
-    return [y.reshape(n, -1)[:, :width] for y in _in_chunks(form, pairs, 1, chunk // 2)]
+    return _in_chunks(linear, pairs, 1, chunk // 2).reshape(n, -1)[:, :width]

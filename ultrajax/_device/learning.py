@@ -1,0 +1,87 @@
+"""Softmaxes, the cross-entropy and the filter, from the sweeps. Arrays have the nodes first."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ultrajax._device.sums import folds, inner, segments
+from ultrajax._device.sums.folds import Branches, Split, each
+from ultrajax._device.sums.inner import InnerTree
+from ultrajax._host.levels import NONE
+from ultrajax._plumbing.indexing import MAXIMUM, SUM, align, gather, scaled, set_at
+
+# From here on, the bits of an int32 are those of a normal float32, and in the same order.
+_NORMAL = 2**23
+
+
+def log_softmax(tree: Branches, at: Array | None, logits: Array) -> Array:
+    """logsumexp(u) - logsumexp(root). The maxima cancel first, so large logits lose no digits."""
+    m, log_s = folds.log_sums(tree, at, logits)
+    m_root, log_s_root = _at_root(tree, m), _at_root(tree, log_s)
+    return each(lambda m, log_s: (m - m_root) + (log_s - log_s_root), m, log_s).joined()
+
+
+def _at_root(tree: Branches, values: Split) -> Array:
+    return segments.take(values.inner, tree.inner.order[:1]) if tree.n_inner else values.leaves
+
+
+def conditional_log_softmax(tree: Branches, logits: Array) -> Array:
+    """The path sums of a log-softmax among siblings. If all of them are masked, each is -inf."""
+    if not tree.n_inner:
+        return jnp.zeros_like(logits)
+    z, is_root = tree.split(logits), align(tree.inner.parent == NONE, logits)
+    z = z._replace(inner=jnp.where(is_root, 0, z.inner))
+    top = tree.over_children(MAXIMUM, lax.stop_gradient(z))
+    shifted = each(jnp.subtract, z, tree.above(jnp.where(top == -jnp.inf, 0, top)))
+    totals = tree.over_children(SUM, each(jnp.exp, shifted))
+    log_totals = jnp.log(jnp.where(totals == 0, 1, totals))
+    # All of a node's children subtract its total, so the down-sweep carries that to them.
+    sent = inner.sweep(tree.inner, shifted.inner - log_totals, up=False)
+    of_inner = shifted.inner + segments.take(sent, tree.inner.parent)
+    return Split(shifted.leaves + tree.above_leaves(sent), of_inner).joined()
+
+
+def cross_entropy(tree: Branches, weights: Array, labels: Array, log_probs: Array) -> Array:
+    """`(..., n_nodes) -> (...)`, with the nodes last, for scalar or `(n_nodes,)` weights."""
+    n, of_label = len(tree.leaf_parent), _picked(log_probs, labels)
+    if not tree.n_inner:
+        return jnp.zeros_like(of_label)
+    if not weights.ndim:  # The sum telescopes.
+        root = n + tree.inner.order[0]
+        return _edge_loss(labels != root, weights, of_label, _picked(log_probs, root))
+
+    is_leaf = labels < n
+    lowest = jnp.where(is_leaf, gather(tree.leaf_parent, labels), labels - n)
+    last_edge = _edge_loss(
+        is_leaf, gather(weights, labels), of_label, _picked(log_probs, n + lowest)
+    )
+    below = jnp.moveaxis(log_probs[..., n:], -1, 0)
+    above = segments.take(below, tree.inner.parent)
+    on_path = _is_at_or_above(tree.inner, lowest) & align(tree.inner.parent != NONE, below)
+    return last_edge + jnp.sum(_edge_loss(on_path, align(weights[n:], below), below, above), axis=0)
+
+
+def _picked(values: Array, nodes: Array) -> Array:
+    nodes = jnp.broadcast_to(nodes, values.shape[:-1])[..., None]
+    return jnp.take_along_axis(values, nodes, -1, mode="clip")[..., 0]
+
+
+def _edge_loss(counts: Array, weight: Array, below: Array, above: Array) -> Array:
+    """-weight log P(a node given its parent). A masked node costs inf, with a derivative of 0."""
+    weight, is_masked = jnp.where(counts, weight, 0), below == -jnp.inf
+    infinite = jnp.where(is_masked & (weight != 0), lax.stop_gradient(weight) * jnp.inf, 0)
+    return weight * jnp.where(counts & ~is_masked, above - below, 0) + infinite
+
+
+def _is_at_or_above(tree: InnerTree, nodes: Array) -> Array:
+    """`(n_inner, ...)`. A subtree is an interval of the pre-order, whose end a maximum finds."""
+    first = set_at(tree.order, tree.order, _NORMAL + lax.iota(np.int32, len(tree.order)))
+    ends = inner.sweep(tree, lax.bitcast_convert_type(first, np.float32), up=True, fold=MAXIMUM)
+    last, place = lax.bitcast_convert_type(ends, np.int32), gather(first, nodes)[None]
+    return (align(first, place) <= place) & (place <= align(last, place))
+
+
+def tree_filter(tree: InnerTree, w: Array, x: Array) -> Array:
+    """y(u) = (1 - w²) s(u) + w y(parent), for the up-sweep s. The root's `w` must be 0."""
+    s = inner.sweep(tree, x, w, up=True)
+    return inner.sweep(tree, scaled((1 - w) * (1 + w), s), w, up=False)

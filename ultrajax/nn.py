@@ -1,0 +1,168 @@
+"""Training on a hierarchy: softmaxes over a tree, their cross-entropy, and the tree filter.
+
+As in `jax.nn` and Optax, classes are on the last axis, and a loss has one value per example.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import PartitionSpec
+
+from ultrajax._arguments import arrays
+from ultrajax._core.support import sweeping
+from ultrajax._core.support.callbacks import call_host
+from ultrajax._core.support.sweeping import Indices
+from ultrajax._core.tree import Tree, single
+from ultrajax._device import learning
+from ultrajax._device.guards import clipped_nodes, nan_unless
+from ultrajax._device.sums.folds import Branches
+from ultrajax._device.sums.inner import InnerTree
+from ultrajax._host.rooting import Rooted, rooted, rooted_shapes
+from ultrajax._plumbing.indexing import gather_or_zero, opaque
+from ultrajax._plumbing.settling import settled
+from ultrajax._plumbing.sharding import on_mesh, unsplit_along
+
+__all__ = ["conditional_log_softmax", "cross_entropy", "log_softmax", "tree_filter"]
+
+
+def log_softmax(logits: Any, tree: Tree, *, at: Any = None) -> Array:
+    """`(..., m) -> (..., n_nodes)`: one softmax over the classes, and each node's log-probability.
+
+    Args:
+        logits: one for each class. A class whose logit is -inf is masked.
+        at: `(m,)`, the node of each class, as from `H.index(classes)`. By default the leaves.
+
+    >>> tree = uj.Tree.from_parents([3, 3, 4, 4, -1])
+    >>> print(jnp.exp(uj.nn.log_softmax(jnp.log(jnp.array([1, 3, 4])), tree)).round(3))
+    [0.125 0.375 0.5   0.5   1.   ]
+    """
+    return sweeping.run(_log_softmax, single(tree)._indices, logits, "logits", -1, at=at)
+
+
+def conditional_log_softmax(logits: Any, tree: Tree) -> Array:
+    """`(..., n_nodes)` twice: a softmax among each node's children, multiplied down from the root.
+
+    That is YOLO9000's head. The root's logit is ignored, and one of -inf masks its whole subtree.
+
+    >>> tree = uj.Tree.from_parents([3, 3, 4, 4, -1])
+    >>> print(jnp.exp(uj.nn.conditional_log_softmax(jnp.zeros(5), tree)).round(3))
+    [0.25 0.25 0.5  0.5  1.  ]
+    """
+    return sweeping.run(_conditional, single(tree)._indices, logits, "logits", -1, per_node=True)
+
+
+def cross_entropy(log_probs: Any, labels: Any, tree: Tree, *, weights: Any = 1) -> Array:
+    """`-Σ weights(u) log P(u given its parent)`, over the path from the root to each label.
+
+    With weights that fall with depth, it is the hierarchical cross-entropy of Bertinetto et al.
+    (arXiv:1912.09393). It is inf for a masked label, and NaN for a traced one out of range.
+
+    Args:
+        log_probs: `(..., n_nodes)`, from either softmax.
+        labels: `(...)`, **nodes** and not class numbers: pass `H.index(classes)[labels]`.
+        weights: a scalar, or `(n_nodes,)`. The root's is ignored.
+
+    >>> H, classes = uj.Hierarchy.from_newick("((cat:1,dog:1):1,oak:2);"), ["oak", "dog", "cat"]
+    >>> log_probs = uj.nn.log_softmax(jnp.zeros((2, 3)), H.tree, at=H.index(classes))
+    >>> labels = np.array([0, 2])
+    >>> print(jnp.exp(uj.nn.cross_entropy(log_probs, H.index(classes)[labels], H.tree)).round(3))
+    [3. 3.]
+    """
+    log_probs, n_nodes = arrays.real_operand(log_probs, "log_probs"), single(tree).n_nodes
+    arrays.require_length(log_probs, -1, n_nodes, "log_probs", "node, as uj.nn.log_softmax gives")
+    labels = arrays.node_numbers(labels, n_nodes, "labels")
+    if labels.shape != log_probs.shape[:-1]:
+        raise ValueError(
+            f"labels must have shape {log_probs.shape[:-1]}, one node for each example, got "
+            f"{labels.shape}; for class numbers, pass H.index(classes)[labels]"
+        )
+    weights = arrays.real_operand(weights, "weights")
+    if weights.shape not in ((), (n_nodes,)):
+        raise ValueError(
+            f"weights must be a scalar or have shape ({n_nodes},), got {weights.shape}"
+        )
+    return _cross_entropy(tree._indices, weights, labels, log_probs)
+
+
+def tree_filter(x: Any, edges: Any, weights: Any) -> Array:
+    """`y[i] = Σ x[j] × the product of the weights between i and j`, on a spanning tree.
+
+    The host roots the tree, in a callback if `edges` is traced. Traced edges that are no
+    spanning tree give NaN.
+
+    Args:
+        x: `(n, ...)`.
+        edges: `(n - 1, 2)`, undirected and in any order.
+        weights: `(n - 1,)`, or `(n - 1, ...)` to differ along the other axes of `x`.
+
+    >>> print(uj.nn.tree_filter([8, 0, 0], [[0, 1], [2, 1]], [0.5, 0.25]))
+    [8. 4. 1.]
+    """
+    x = arrays.operand(x, "x")
+    if not x.ndim or not len(x):
+        raise ValueError(f"x must have shape (n, ...), one entry for each vertex, got {x.shape}")
+    n, is_concrete = len(x), arrays.is_readable(edges)
+    edges = arrays.host_numbers(edges, "edges") if is_concrete else jnp.asarray(edges)
+    if edges.shape != (n - 1, 2):
+        raise ValueError(
+            f"edges must have shape ({n - 1}, 2), a spanning tree of the {n} rows of x, got "
+            f"{edges.shape}"
+        )
+    if edges.dtype.kind not in "iu" and edges.size:
+        raise TypeError(f"edges must be integers, got dtype {edges.dtype}")
+    weights = arrays.real_operand(weights, "weights", jnp.finfo(arrays.promoted(x)).dtype)
+    fits = weights.ndim in (1, x.ndim) and weights.shape[0] == n - 1
+    if not fits or any(size not in (1, own) for size, own in zip(weights.shape[1:], x.shape[1:])):
+        raise ValueError(
+            f"weights must have shape ({n - 1},), one for each edge, or {(n - 1, *x.shape[1:])}, "
+            f"got {weights.shape}"
+        )
+    tree, valid = (rooted(edges), True) if is_concrete else _rooted_when_run(edges)
+    return _filter(tree, valid, weights, x)
+
+
+def _log_softmax(tree: Indices, at: Any, _: None, logits: Array) -> Array:
+    return learning.log_softmax(Branches.of(*tree), at, settled(logits))
+
+
+def _conditional(tree: Indices, _: None, __: None, logits: Array) -> Array:
+    return learning.conditional_log_softmax(Branches.of(*tree), settled(logits))
+
+
+@jax.jit
+def _cross_entropy(tree: Indices, weights: Array, labels: Array, log_probs: Array) -> Array:
+    working = arrays.working_dtype(dtype := arrays.promoted(log_probs))
+
+    def run(tree: Indices, weights: Array, labels: Array, log_probs: Array) -> Array:
+        labels, in_range = clipped_nodes(labels, log_probs.shape[-1])
+        values = weights.astype(working), labels, log_probs.astype(working)
+        losses = learning.cross_entropy(Branches.of(*tree), *values)
+        return (losses * nan_unless(in_range, working)).astype(dtype)
+
+    spec = PartitionSpec(*tuple(unsplit_along(log_probs, log_probs.ndim - 1))[:-1])
+    return on_mesh(run, tree, weights, labels, log_probs, out=spec)
+
+
+@jax.jit
+def _rooted_when_run(edges: Array) -> tuple[Rooted, Array]:
+    n = len(edges) + 1
+
+    def any_tree() -> Rooted:
+        return rooted(np.arange(n - 1)[:, None] + [0, 1])
+
+    return on_mesh(partial(call_host, rooted, any_tree, rooted_shapes(n)), (edges,))
+
+
+@jax.jit
+def _filter(tree: Rooted, valid: Array, weights: Array, x: Array) -> Array:
+    def run(tree: Rooted, valid: Array, weights: Array, x: Array) -> Array:
+        parent, edge, order, levels, point = opaque(tree)
+        w = gather_or_zero(weights.astype(x.dtype), edge) if len(x) > 1 else jnp.zeros(1, x.dtype)
+        y = learning.tree_filter(InnerTree(parent, order, levels, point, None), w, x)
+        return y * nan_unless(valid, x.dtype)
+
+    return arrays.apply_linear(run, (tree, valid, weights), x, arrays.promoted(x, weights))
