@@ -126,7 +126,8 @@ def tree_filter(x: Any, edges: Any, weights: Any) -> Array:
 
 
 def _log_softmax(tree: Indices, at: Any, _: None, logits: Array) -> Array:
-    return learning.log_softmax(Branches.of(*tree), at, settled(logits))
+    rows = learning.log_softmax(Branches.of(*tree), at, jnp.moveaxis(logits, 0, -1))
+    return jnp.moveaxis(rows, -1, 0)
 
 
 def _conditional(tree: Indices, _: None, __: None, logits: Array) -> Array:

@@ -1,5 +1,6 @@
 """Softmaxes, the cross-entropy and the filter, from the sweeps. Arrays have the nodes first."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -9,20 +10,18 @@ from ultrajax._device.sums.folds import Branches, Split, each
 from ultrajax._device.sums.inner import InnerTree
 from ultrajax._host.levels import NONE
 from ultrajax._plumbing.indexing import MAXIMUM, SUM, align, gather, scaled, set_at
+from ultrajax._plumbing.settling import moved_axis, settled
 
 # From here on, the bits of an int32 are those of a normal float32, and in the same order.
 _NORMAL = 2**23
 
 
 def log_softmax(tree: Branches, at: Array | None, logits: Array) -> Array:
-    """logsumexp(u) - logsumexp(root). The maxima cancel first, so large logits lose no digits."""
-    m, log_s = folds.log_sums(tree, at, logits)
-    m_root, log_s_root = _at_root(tree, m), _at_root(tree, log_s)
-    return each(lambda m, log_s: (m - m_root) + (log_s - log_s_root), m, log_s).joined()
-
-
-def _at_root(tree: Branches, values: Split) -> Array:
-    return segments.take(values.inner, tree.inner.order[:1]) if tree.n_inner else values.leaves
+    """`(..., m) -> (..., n_nodes)`, with the classes last. A node has the sum of its classes."""
+    of_classes = settled(jax.nn.log_softmax(logits))
+    leaves, above = folds.subtree_logsumexp(tree, at, moved_axis(of_classes, -1, 0))
+    leaves = of_classes if at is None else moved_axis(leaves, 0, -1)
+    return jnp.concatenate([leaves, moved_axis(above, 0, -1)], axis=-1)
 
 
 def conditional_log_softmax(tree: Branches, logits: Array) -> Array:
@@ -55,7 +54,7 @@ def cross_entropy(tree: Branches, weights: Array, labels: Array, log_probs: Arra
     last_edge = _edge_loss(
         is_leaf, gather(weights, labels), of_label, _picked(log_probs, n + lowest)
     )
-    below = jnp.moveaxis(log_probs[..., n:], -1, 0)
+    below = moved_axis(log_probs[..., n:], -1, 0)
     above = segments.take(below, tree.inner.parent)
     on_path = _is_at_or_above(tree.inner, lowest) & align(tree.inner.parent != NONE, below)
     return last_edge + jnp.sum(_edge_loss(on_path, align(weights[n:], below), below, above), axis=0)

@@ -27,7 +27,8 @@ class Bundles:
     Attributes:
         levels: of the bundles' tree. Its `node` holds the caller's nodes.
         of_leaf: `(n,)`, each leaf's bundle.
-        owner: `(m - n_inner,)`, the inner node of each further bundle, in ascending order.
+        owner, eldest: `(m - n_inner,)`, the inner node of each further bundle, and the first
+            further bundle of that node, counted from 0.
         point: `(n_inner,)`, each inner node's point in `levels`.
         node, by_node: `(m,)`, the caller's node that holds a bundle's `f`, and their order.
     """
@@ -35,6 +36,7 @@ class Bundles:
     levels: Levels
     of_leaf: Any
     owner: Any
+    eldest: Any
     point: Any
     node: Any
     by_node: Any
@@ -63,7 +65,8 @@ def build_bundles(parents: np.ndarray, n: int, holder: np.ndarray) -> Bundles:
     levels, point = with_own_leaves(above[n:], owner)
     node, of_fork = np.append(holder, holder[owner]), np.append(holder[levels.node[:-1]], NONE)
     levels = replace(levels, node=of_fork, by_node=np.argsort(of_fork).astype(np.int32))
-    return Bundles(levels, of_leaf, owner, point, node, np.argsort(node).astype(np.int32))
+    eldest, by_node = owner.searchsorted(owner).astype(np.int32), np.argsort(node).astype(np.int32)
+    return Bundles(levels, of_leaf, owner, eldest, point, node, by_node)
 
 
 def with_own_leaves(parents: np.ndarray, owner: np.ndarray) -> tuple[Levels, np.ndarray]:

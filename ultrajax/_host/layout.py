@@ -54,8 +54,8 @@ def layout_shapes(n: int, n_nodes: int) -> Layout:
     layout = levels_shapes(n), Nodes(indices(n_nodes), inner, inner), ordering
     if not (m := n_bundles(n, n_nodes)):
         return layout
-    further = indices(m - (n_nodes - n))
-    return *layout, Bundles(levels_shapes(m), indices(n), further, inner, indices(m), indices(m))
+    further, each = [indices(m - (n_nodes - n))] * 2, [indices(m)] * 2
+    return *layout, Bundles(levels_shapes(m), indices(n), *further, inner, *each)
 
 
 def levels_shapes(n: int) -> Levels:

@@ -38,8 +38,8 @@ def rooted(edges: np.ndarray) -> Rooted:
     order, above = breadth_first_order(graph, 0, directed=False)
     if len(order) < n:
         raise ValueError(
-            f"edges is no spanning tree: vertex {np.setdiff1d(np.arange(n), order)[0]} is not joined "
-            f"to vertex 0, so the {n - 1} edges are in several pieces and hold a cycle or a repeat"
+            f"edges is no spanning tree: vertex {np.setdiff1d(np.arange(n), order)[0]} is not "
+            "joined to vertex 0, so the edges are in several pieces and hold a cycle or a repeat"
         )
     edge = np.full(n, NONE)
     edge[np.where(above[first] == second, first, second)] = np.arange(n - 1)

@@ -17,6 +17,8 @@ class Step(enum.Enum):
     SELECTION = enum.auto()
     SUM = enum.auto()
     WEIGHTED_SUM = enum.auto()
+    # On the caller's own tree, whose indices have a `parent` and an `order`.
+    NODE_SUM = enum.auto()
     OTHER = enum.auto()
 
 

@@ -5,7 +5,10 @@ then becomes a multiply-add that rounds one product and not the other, and a tie
 plus or minus one rounding.
 """
 
+from functools import partial
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
@@ -18,6 +21,16 @@ def settled(x: Array, cpu_only: bool = False) -> Array:
     `cpu_only` is for an array that is stored to save work, which on a GPU would cost a launch.
     """
     return _settle.bind(x, cpu_only=cpu_only) if isinstance(x, jax.core.Tracer) else x
+
+
+def moved_axis(x: Array, source: int, destination: int) -> Array:
+    """`jnp.moveaxis`, which a CPU runs by itself, also in a derivative.
+
+    Fused with a gather or an exponential, a transpose makes those several times slower.
+    """
+    if source % x.ndim == destination % x.ndim:
+        return x
+    return _store.bind(jnp.moveaxis(_store.bind(x), source, destination))
 
 
 def _behind_a_barrier(x: Array, cpu_only: bool) -> Array:
@@ -46,4 +59,13 @@ batching.primitive_batchers[_settle] = lambda xs, axes, **how: (settled(*xs, **h
 mlir.register_lowering(_settle, mlir.lower_fun(_behind_a_barrier, multiple_results=False))
 mlir.register_lowering(
     _settle, mlir.lower_fun(_through_an_idle_loop, multiple_results=False), platform="cpu"
+)
+
+_store = Primitive("ultrajax_store")
+_store.def_impl(lambda x: x)
+_store.def_abstract_eval(lambda typ: typ)
+ad.deflinear2(_store, lambda cotangent, x: [_store.bind(ad.instantiate_zeros(cotangent))])
+batching.defvectorized(_store)
+mlir.register_lowering(
+    _store, mlir.lower_fun(partial(settled, cpu_only=True), multiple_results=False)
 )

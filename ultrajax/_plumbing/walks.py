@@ -88,6 +88,16 @@ def _fill_jvp(steps: range, formula: Callable[..., Any], primals: Any, tangents:
     return table, fill(steps, slope, tangents[0], (table, primals[1], tangents[1]))
 
 
+def additions_in_a_row(parent: Array, order: Array) -> Array:
+    """The most roundings that one term meets on a walk up or down the tree."""
+
+    def step(k: Array, counts: Array) -> tuple[Array, Array]:
+        above = read(parent, u := read(order, k))
+        return above, jnp.maximum(read(counts, above), read(counts, u)) + np.int32(1)
+
+    return read(walk(range(len(order) - 1, 0, -1), step, jnp.zeros_like(parent)), order[0])
+
+
 @pytree
 @dataclass(frozen=True, eq=False)
 class MeasuredLevels(Levels):
@@ -96,7 +106,7 @@ class MeasuredLevels(Levels):
     is_shallow: Any
 
     def branch(self, function: Callable[[Levels], Any]) -> Any:
-        """`function` of these levels as `ShallowLevels` if they are, and otherwise as plain ones."""
+        """`function` of these levels, as `ShallowLevels` if they are and as plain ones if not."""
         arrays = [getattr(self, field.name) for field in fields(Levels)]
         shallow, deep = (partial(function, kind(*arrays)) for kind in (ShallowLevels, Levels))
         return lax.cond(self.is_shallow, shallow, deep)

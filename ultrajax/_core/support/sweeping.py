@@ -52,7 +52,7 @@ def path_min(tree: Indices, _: None, __: None, t: Array) -> Array:
 
 
 def subtree_logsumexp(tree: Indices, at: Any, _: None, x: Array) -> Array:
-    return folds.subtree_logsumexp(Branches.of(*tree), at, settled(x))
+    return folds.subtree_logsumexp(Branches.of(*tree), at, settled(x)).joined()
 
 
 def run(
@@ -99,6 +99,8 @@ def _checked_axis(axis: Any, values: Any, name: str) -> int:
 @partial(jax.jit, static_argnums=(0, 1))
 def _run(sweep: Sweep, axis: int, tree: Indices, at: Any, weights: Any, values: Array) -> Array:
     def along_axis(tree: Indices, at: Any, weights: Any, x: Array) -> Array:
+        if sweep is path_sums and weights is None and tree[2] is not None:
+            return folds.plain_path_sums(Branches.of(*tree), x, axis)
         if weights is not None:
             weights = jnp.moveaxis(weights, axis if weights.ndim > 1 else 0, 0).astype(x.dtype)
         if at is None:

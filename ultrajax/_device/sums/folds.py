@@ -15,6 +15,7 @@ from ultrajax._device.sums.inner import InnerTree
 from ultrajax._host.bundles import Bundles
 from ultrajax._host.layout import Nodes
 from ultrajax._host.levels import NONE, Levels
+from ultrajax._plumbing.bilinear import along_axis
 from ultrajax._plumbing.indexing import MAXIMUM, SUM, Fold, opaque, scaled
 
 
@@ -70,9 +71,7 @@ class Branches(NamedTuple):
             return leaves[:0]
         if self.bundles is None:
             return segments.reduce(fold, leaves, self.leaf_parent, self.n_inner)
-        size, owner = self.n_inner, self.bundles.owner
-        sums = segments.into_bundles(fold, leaves, self.bundles.of_leaf, size + len(owner))
-        return fold.pair(sums[:size], segments.reduce(fold, sums[size:], owner, size))
+        return segments.through_bundles(fold, leaves, self.leaf_parent, self.bundles)
 
     def above_leaves(self, values: Array) -> Array:
         """`(n_inner, ...) -> (n, ...)`, the transpose of `into_parents`."""
@@ -80,8 +79,7 @@ class Branches(NamedTuple):
             return jnp.zeros_like(values, shape=(1, *values.shape[1:]))
         if self.bundles is None:
             return segments.take(values, self.leaf_parent)
-        of_bundles = jnp.concatenate([values, segments.take(values, self.bundles.owner)])
-        return segments.from_bundles(of_bundles, self.bundles.of_leaf)
+        return segments.take_through_bundles(values, self.leaf_parent, self.bundles)
 
     def above(self, values: Array) -> Split:
         """Each node's parent's entry of the `(n_inner, ...)` values, and zero for the root."""
@@ -117,6 +115,22 @@ def subtree_sums(tree: Branches, at: Array | None, weights: Array | None, x: Arr
 
 def path_sums(tree: Branches, weights: Array | None, t: Array) -> Array:
     return down(tree, tree.split(t), tree.split(weights)).joined()
+
+
+def plain_path_sums(tree: Branches, t: Array, axis: int) -> Array:
+    """Unweighted, on a tree with bundles. The leaves of a batch of rows are never transposed."""
+    return along_axis(_down_along, tree, (), t, axis, in_parts=False, transposed=_up_along)
+
+
+def _down_along(tree: Branches, _: Any, t: Array, axis: int) -> Array:
+    leaves, own = jnp.split(t, [len(tree.leaf_parent)], axis)
+    p = inner.sweep(tree.inner, jnp.moveaxis(own, axis, 0), up=False)
+    above = segments.from_bundles(p, tree.leaf_parent, axis)
+    return jnp.concatenate([leaves + above, jnp.moveaxis(p, 0, axis)], axis)
+
+
+def _up_along(tree: Branches, _: Any, x: Array, axis: int) -> Array:
+    return jnp.moveaxis(up(tree, tree.split(jnp.moveaxis(x, axis, 0))).joined(), 0, axis)
 
 
 def _subtree_max(tree: Branches, at: Array | None, x: Array) -> Split:
@@ -160,24 +174,20 @@ def _mean_of_ties(sweep: Any, attains: Array, changes: Array) -> Array:
     )
 
 
-def log_sums(tree: Branches, at: Array | None, x: Array) -> tuple[Split, Split]:
-    """Each subtree's maximum m and log s, which add up to its logsumexp.
+def subtree_logsumexp(tree: Branches, at: Array | None, x: Array) -> Split:
+    """m + log s, where m is the subtree's maximum, held constant.
 
     s is an up-sweep with the weights exp(m(child) - m(parent)), so it lies between 1 and the
-    number of entries. m is held constant, except at a leaf that is its own entry.
+    number of entries.
     """
     m = _subtree_max(tree, at, x)
     m_above = tree.above(m.inner)
-    if at is None:
+    if at is None:  # A leaf is its own entry.
         sources = Split(_exp_below(x, m_above.leaves), None)
         s = up(tree, sources, Split(None, _exp_below(m.inner, m_above.inner)))
-        return Split(x, m.inner), Split(jnp.zeros_like(x), _log(s.inner))
+        return Split(x, m.inner + _log(s.inner))
     own = tree.placed(SUM, _exp_below(x, segments.take(m.joined(), at)), at)
-    return m, each(_log, up(tree, own, each(_exp_below, m, m_above)))
-
-
-def subtree_logsumexp(tree: Branches, at: Array | None, x: Array) -> Array:
-    return each(jnp.add, *log_sums(tree, at, x)).joined()
+    return each(lambda m, s: m + _log(s), m, up(tree, own, each(_exp_below, m, m_above)))
 
 
 def _exp_below(x: Array, top: Array) -> Array:

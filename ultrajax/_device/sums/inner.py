@@ -149,6 +149,6 @@ def _jvp(tree: InnerTree, arrays: list[Array], tangents: list[Any], *, up: bool,
     return [sums], _sums(tree, *arrays[:-1], sources, up=up, fold=fold)
 
 
-_sums = Kernel("inner_sums", _contracted, _walk)
+_sums = Kernel("inner_sums", _contracted, _walk, step=Step.NODE_SUM)
 _sums.deflinear(lambda *arrays, up, fold: _sums(*arrays, up=not up, fold=fold), _jvp)
 _selections = Kernel("inner_selections", _contracted, _walk, step=Step.SELECTION)

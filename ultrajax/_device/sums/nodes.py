@@ -169,7 +169,7 @@ def _through_forks(
     forks = add_at(jnp.zeros_like(values[:n]), slots, values)
     return [
         add_at(
-            schedule.fold_by_key(SUM, levels.node, levels.by_node, forks, len(values)),
+            schedule.fold_by_key(SUM, levels.node, levels.by_node, forks, len(values), False),
             sole_parents,
             values,
         )

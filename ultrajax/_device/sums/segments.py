@@ -6,8 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from ultrajax._host.bundles import Bundles
+from ultrajax._host.levels import NONE
 from ultrajax._plumbing.forms import Step
-from ultrajax._plumbing.indexing import SUM, Fold, gather_or_zero
+from ultrajax._plumbing.indexing import SUM, Fold, gather, gather_or_zero
 from ultrajax._plumbing.kernels import Kernel
 from ultrajax._plumbing.schedules import Schedule
 
@@ -38,12 +40,43 @@ def from_bundles(values: Array, of_leaf: Array, axis: int = 0) -> Array:
     return jnp.moveaxis(_bundled(of_leaf, values, fold=None, **static)[0], 0, axis)
 
 
+def through_bundles(fold: Fold, x: Array, parent: Array, bundles: Bundles) -> Array:
+    """`reduce` of the leaves into each one's `parent`, with the bundles to bound the fan-in."""
+    keys, rows = _two_stages(parent, bundles), (len(parent), len(bundles.point))
+    return _staged(keys, x, rows=rows, fold=fold)[0]
+
+
+def take_through_bundles(values: Array, parent: Array, bundles: Bundles) -> Array:
+    """`take`, whose transpose is `through_bundles`."""
+    return _staged(
+        _two_stages(parent, bundles), values, rows=(len(values), len(parent)), fold=None
+    )[0]
+
+
+def _two_stages(parent: Array, bundles: Bundles) -> tuple[Array, ...]:
+    return parent, bundles.of_leaf, bundles.owner, bundles.eldest
+
+
+def _in_two_stages(
+    schedule: Schedule, keys: tuple[Array, ...], values: Array, *, rows: Any, fold: Fold | None
+) -> Sequence[Array]:
+    """A node's first bundle is its own row. Its further ones meet in their eldest, and join it."""
+    (parent, of_leaf, owner, eldest), size = keys, rows[1]
+    if fold is None:
+        return [gather(values, parent)]
+    further = fold.segments(values, jnp.where(of_leaf < size, NONE, of_leaf - size), len(owner))
+    in_order = jnp.arange(len(owner), dtype=owner.dtype)
+    further = schedule.fold_by_key(fold, eldest, in_order, further, len(owner), steady=True)
+    targets = jnp.where(eldest == in_order, owner, NONE)
+    return [fold.at(fold.segments(values, of_leaf, size), targets, further)]
+
+
 def _by_key(
     schedule: Schedule, indices: tuple[Array, Any], values: Array, *, rows: Any, fold: Fold | None
 ) -> Sequence[Array]:
     if fold is None:
         return [gather_or_zero(values, indices[0])]
-    return [schedule.fold_by_key(fold, *indices, values, rows[1])]
+    return [schedule.fold_by_key(fold, *indices, values, rows[1], steady=indices[1] is None)]
 
 
 def _by_bundle(
@@ -62,5 +95,6 @@ def _with_transpose(kernel: Kernel) -> Kernel:
     return kernel
 
 
-_keyed = _with_transpose(Kernel("keyed", _by_key))
+_keyed = _with_transpose(Kernel("keyed", _by_key, step=Step.MOVE))
 _bundled = _with_transpose(Kernel("bundled", _by_bundle, step=Step.MOVE))
+_staged = _with_transpose(Kernel("staged", _in_two_stages, step=Step.MOVE))

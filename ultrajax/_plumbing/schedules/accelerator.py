@@ -144,7 +144,7 @@ class Accelerator:
         return gather_or_zero(values, keys)
 
     def fold_by_key(
-        self, fold: Fold, keys: Array, order: Array | None, values: Array, size: int
+        self, fold: Fold, keys: Array, order: Array | None, values: Array, size: int, steady: bool
     ) -> Array:
         """Each run is folded first, since atomic additions to one place take turns."""
         if order is None:

@@ -6,6 +6,7 @@ Where the contracted form is faster, it runs in loops over slices that fit the c
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -22,7 +23,7 @@ from ultrajax._plumbing.indexing import (
 )
 from ultrajax._plumbing.schedules.looped import Looped
 from ultrajax._plumbing.settling import settled
-from ultrajax._plumbing.walks import FLOAT32_ADDITIONS, MeasuredLevels, ShallowLevels
+from ultrajax._plumbing.walks import MeasuredLevels, ShallowLevels, additions_in_a_row
 
 Linear = Callable[[Array], Array]
 Along = Callable[[Levels, Array, int], Array]
@@ -35,6 +36,8 @@ _SMALL_TREE = 2**11
 _WIDE = 8
 # A batch of more columns than this is walked in chunks, to bound the walk's table.
 _WIDEST_WALK = 128
+# So many float32 additions in a row drift by 4e-6 at worst. A product allows fewer.
+_SUM_ADDITIONS = 256
 _ROWS_AT_ONCE = {"float32": 8, "float64": 16}
 
 
@@ -72,6 +75,20 @@ class Cpu(Looped):
         self, contracted: Form, walk: Form | None, work: Work, indices: Any, arrays: Sequence[Array]
     ) -> Sequence[Array]:
         """A kernel's results, by its faster form. Only `walk` takes the indices."""
+        if (
+            walk
+            and work.step is Step.NODE_SUM
+            and work.wide
+            and work.dtype == np.float32
+            and not work.stacked
+        ):
+            narrow, wide = (
+                partial(self._walk, walk, dtype, work, indices, arrays)
+                for dtype in (np.float32, np.float64)
+            )
+            return lax.cond(
+                additions_in_a_row(indices.parent, indices.order) <= _SUM_ADDITIONS, narrow, wide
+            )
         if walk and self.prefers_walk(work):
             # A maximum is exact at any precision.
             dtype = work.dtype if work.step is Step.SELECTION else np.float64
@@ -151,9 +168,9 @@ class Cpu(Looped):
         return jnp.moveaxis(picked, -1, 0)
 
     def fold_by_key(
-        self, fold: Fold, keys: Array, order: Array | None, values: Array, size: int
+        self, fold: Fold, keys: Array, order: Array | None, values: Array, size: int, steady: bool
     ) -> Array:
-        """A float32 sum drifts, so one of many values is taken in float64."""
+        """A float32 sum drifts, so a `steady` one of many values is taken in float64."""
 
         def narrow() -> Array:
             return fold.segments(values, keys, size)
@@ -162,10 +179,15 @@ class Cpu(Looped):
             with jax.enable_x64(True):
                 return fold.segments(values.astype(np.float64), keys, size).astype(values.dtype)
 
-        if fold is not SUM or values.dtype == np.float64 or order is not None:
+        if (
+            not steady
+            or fold is not SUM
+            or values.dtype == np.float64
+            or len(keys) <= _SUM_ADDITIONS
+        ):
             return narrow()
         return lax.cond(
-            jnp.max(SUM.segments(jnp.ones_like(keys), keys, size)) <= FLOAT32_ADDITIONS,
+            jnp.max(SUM.segments(jnp.ones_like(keys), keys, size)) <= _SUM_ADDITIONS,
             narrow,
             wide,
         )
