@@ -5,17 +5,24 @@ import sys
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import ultrajax as uj
-from benchmarks import launches, peers
+from benchmarks import by_hand, launches, peers, training
 from benchmarks.inputs import dense_matrix, problem
 from benchmarks.timing import check, compiled, race
-from benchmarks.work import likelihood, process_likelihood, product, value_and_gradient
+from benchmarks.work import (
+    likelihood,
+    process_likelihood,
+    product,
+    row_products,
+    value_and_gradient,
+)
 
 # Each takes the operator and the operand.
 WORK = {
     "Product": product,
-    "Product, `vmap` over rows": lambda A, x: jax.vmap(A.matvec)(x),
+    "Product, `vmap` over rows": row_products,
     'Product, `precision="highest"`': lambda A, x: A.matvec(x, precision="highest"),
     "Value and gradient": lambda A, x: value_and_gradient(A, x, 2 * x),
     "`from_branch_lengths`": lambda A, _: uj.from_branch_lengths(A.tree, A.f).f,
@@ -26,11 +33,24 @@ WORK = {
     ),
 }
 PEERS = "Dense product", "hyperiax"
+# For a tree with few levels.
+BY_HAND = "Product of rows, by hand"
+LOSSES = {
+    f"`{head}` loss and gradient{suffix}": (head, rival)
+    for head in training.HEADS
+    for rival, suffix in [("ultrajax", ""), ("by hand", ", by hand")]
+}
 
 
 def _call(work, A, x, real):
     if work == "hyperiax":
         return peers.hyperiax_product(A, x)[:2]
+    if work == BY_HAND:
+        levels = by_hand.levels_of(np.asarray(A.tree.parents), len(x))
+        return by_hand.row_products, levels, A.branch_lengths, x.T
+    if work in LOSSES:
+        head, rival = LOSSES[work]
+        return training.loss_calls(head, np.asarray(A.tree.parents), *x.shape)[rival]
     if work == "Dense product":
         return jnp.matmul, dense_matrix(A) if real else jax.ShapeDtypeStruct(A.shape, A.dtype), x
     return WORK[work], A, x.T if "rows" in work else x

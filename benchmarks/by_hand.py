@@ -1,6 +1,6 @@
 """What a user would write in plain JAX: one `segment_sum` or gather for each level of the tree.
 
-Each function takes one row, and `levels`. Nodes are numbered by falling depth, with the leaves
+Most functions take one row, and `levels`. Nodes are numbered by falling depth, with the leaves
 first, so that a level is a slice. The leaves' parents may lie in any level.
 """
 
@@ -56,7 +56,10 @@ def product(levels, w, x):
     return w[: len(x)] * x + _down(levels, w[len(x) :] * _up(levels, x))[levels[0]]
 
 
-def log_softmax(levels, logits):
+row_products = jax.vmap(product, (None, None, 0))
+
+
+def log_softmax(levels, _, logits):
     top = _up(levels, jax.lax.stop_gradient(logits), jax.ops.segment_max, jnp.maximum)
     own = jax.ops.segment_sum(jnp.exp(logits - top[levels[0]]), levels[0], len(top))
     own, tops = _by_level(levels, own), _by_level(levels, top)
@@ -82,3 +85,10 @@ def cross_entropy(levels, parents, weights, log_probs, label):
         parent = jnp.where(parents[label] < 0, label, parents[label])
         loss, label = loss - weights[label] * (log_probs[label] - log_probs[parent]), parent
     return loss
+
+
+def loss_and_gradient(head, logits, levels, parents, labels, weights):
+    def loss(row, label):
+        return cross_entropy(levels, parents, weights, head(levels, parents, row), label)
+
+    return jax.value_and_grad(lambda logits: jax.vmap(loss)(logits, labels).mean())(logits)

@@ -13,6 +13,7 @@ import ultrajax as uj
 ROOT = Path(__file__).parents[1]
 RESULTS = Path(os.environ.get("ULTRAJAX_RESULTS", ROOT / "benchmarks" / "results"))
 DATA = os.environ.get("ULTRAJAX_DATA")
+WIDE = "catalogue", "taxonomy", "taxonomy by ranks"
 
 
 def parents_of(tree, n):

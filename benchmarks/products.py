@@ -1,14 +1,16 @@
 """The product: against its peers, under transforms, at first call, and as n grows."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import ultrajax as uj
-from benchmarks import peers
-from benchmarks.inputs import parents_of, problem
+from benchmarks import by_hand, peers
+from benchmarks.inputs import WIDE, parents_of, problem
 from benchmarks.timing import check, check_each, compiled, error, first_call, race, temporary_bytes
-from benchmarks.work import definite_solve, likelihood, product, value_and_gradient
+from benchmarks.work import definite_solve, likelihood, product, row_products, value_and_gradient
 
 
 def against_peers(tree, n, dtype, columns):
@@ -22,18 +24,35 @@ def against_peers(tree, n, dtype, columns):
     return race(rivals)
 
 
-def batches(n, dtype, columns):
-    """Higra always gets columns, which is its best case."""
-    A, x = problem("single linkage", n, dtype, columns)
+def batches(tree, n, dtype, columns):
+    """Higra always gets columns, which is its best case. Code by hand needs few levels."""
+    A, x = problem(tree, n, dtype, columns)
+    X, rows, expected = jnp.asarray(x), jnp.asarray(x.T), peers.exact_product(A, x)
     rivals = {
-        "columns": compiled(product, A, jnp.asarray(x)),
+        "columns": compiled(product, A, X),
         "higra": peers.with_higra(A, x),
         "loop": peers.with_loop(A, x),
     }
-    check_each(rivals.values(), expected := peers.exact_product(A, x))
-    rivals["rows"] = compiled(lambda A, rows: jax.vmap(A.matvec)(rows), A, jnp.asarray(x.T))
-    check(rivals["rows"]().T, expected)
-    return race(rivals)
+    check_each(rivals.values(), expected)
+    of_rows = {"rows": compiled(row_products, A, rows)}
+    if tree in WIDE:
+        levels = by_hand.levels_of(np.asarray(A.tree.parents), n)
+        of_rows["by hand"] = compiled(by_hand.row_products, levels, A.branch_lengths, rows)
+    check_each(of_rows.values(), expected.T)
+
+    def with_gradient(A, rows, cotangent):
+        y, pull_back = jax.vjp(partial(row_products, A), rows)
+        return y, *pull_back(cotangent)
+
+    rivals["gradient"] = compiled(with_gradient, A, rows, 2 * rows)
+    check(rivals["gradient"]()[1], 2 * expected.T)
+    if tree in WIDE:
+        binary = A.submatrix(np.arange(n))
+        rivals["binary"], rivals["pruned"] = (
+            compiled(product, B, X) for B in (binary, binary.prune())
+        )
+        check_each([rivals["binary"], rivals["pruned"]], expected)
+    return race(rivals | of_rows)
 
 
 def in_loop(n):

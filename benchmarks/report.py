@@ -5,6 +5,7 @@ import platform
 import re
 import shutil
 from importlib.metadata import distributions
+from pathlib import Path
 
 import jax
 from matplotlib.figure import Figure
@@ -70,11 +71,17 @@ def _machine():
     packages = "jax", "numpy", "higra", "numba", "hyperiax", "ultrametric-matrix-tools"
     versions = {found.name.replace("_", "-").lower(): found.version for found in distributions()}
     return (
-        f"Device: {jax.devices()[0].device_kind}, on a {os.cpu_count()}-core {platform.machine()} "
+        f"Device: {jax.devices()[0].device_kind}, on a {os.cpu_count()}-core {_processor()} "
         f"host. Python {platform.python_version()}, "
         + ", ".join(f"{package} {versions[package]}" for package in packages if package in versions)
         + "."
     )
+
+
+def _processor():
+    listing = Path("/proc/cpuinfo")
+    named = listing.exists() and re.search(r"model name\s*: (.*)", listing.read_text())
+    return named[1] if named else platform.machine()
 
 
 def _cell(column, row):

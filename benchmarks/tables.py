@@ -4,7 +4,7 @@ from collections.abc import Callable
 from itertools import product
 from typing import NamedTuple
 
-from benchmarks import accelerator, builders, paper, processes, products, solves
+from benchmarks import accelerator, builders, paper, processes, products, solves, training
 from benchmarks.inputs import DATA
 
 
@@ -60,17 +60,28 @@ SHAPES = [*TREES, "balanced", "chain", "star"]
 WORKLOADS = [
     *cases(n=[2**15, 2**20], columns=[None], dtype=DTYPES, tree=["single linkage"]),
     *cases(n=[2**15], columns=[32], dtype=DTYPES, tree=["single linkage"]),
+    *cases(n=[2**15], columns=[32], dtype=["float32"], tree=["random"]),
+    *cases(n=[100_000], columns=[32], dtype=["float32"], tree=["catalogue"]),
 ]
 SINGLE_CALLS = [
     *cases(n=[2**10], columns=[None, 32], dtype=["float32"], tree=["single linkage"]),
     *cases(n=[2**15, 2**20], columns=[None], dtype=DTYPES, tree=TREES),
-    *cases(n=[2**15], columns=[2, 32], dtype=["float32"], tree=["random"]),
+    *cases(n=[2**15], columns=[2], dtype=["float32"], tree=["random"]),
     *cases(n=[2**15], columns=[None, 32], dtype=["float32"], tree=["chain"]),
+    *cases(n=[100_000], columns=[None], dtype=["float32"], tree=["catalogue"]),
     *cases(n=[99_322], columns=[None, 32], dtype=["float32"], tree=["Greengenes"] if DATA else []),
 ]
 GPU_WORKLOADS = [
     *cases(work=["Product"], tree=["random"], n=[2**10, 2**15, 2**20], columns=[None, 32]),
-    *cases(work=["Product"], tree=["random"], n=[100_000], columns=[32]),
+    *cases(
+        work=[[*accelerator.WORK][1], accelerator.BY_HAND],
+        tree=["catalogue"],
+        n=[100_000],
+        columns=[32],
+    ),
+    *cases(
+        work=accelerator.LOSSES, tree=["taxonomy by ranks"] if DATA else [], n=[8142], columns=[64]
+    ),
     *cases(work=[*accelerator.WORK][1:4], tree=["random"], n=[2**15], columns=[32]),
     *cases(work=[*accelerator.WORK][4:-1], tree=["random"], n=[2**15], columns=[None]),
     *cases(work=[*accelerator.WORK][-1:], tree=["random"], n=[10_000], columns=[3]),
@@ -78,6 +89,19 @@ GPU_WORKLOADS = [
     *cases(work=["hyperiax"], tree=["balanced"], n=[2**15], columns=[None]),
     *cases(work=["hyperiax"], tree=["single linkage"], n=[2**10], columns=[None]),
 ]
+BATCHES = [
+    *cases(tree=["catalogue"], n=[100_000], dtype=["float32"], columns=[24, 100]),
+    *cases(tree=["taxonomy"] if DATA else [], n=[8142], dtype=["float32"], columns=[24, 64, 100]),
+    *cases(tree=TREES, n=[2**15], dtype=["float32"], columns=[8, 32, 100]),
+    *cases(tree=["single linkage"], n=[2**15], dtype=["float64"], columns=[32]),
+]
+METHODS = ["subtree_sums", "path_sums", "subtree_max", "path_max"]
+SWEEPS = [
+    *cases(tree=["catalogue"], n=[100_000], columns=[32], method=METHODS),
+    *cases(tree=["taxonomy by ranks"] if DATA else [], n=[8142], columns=[64], method=METHODS),
+    *cases(tree=["single linkage"], n=[2**15], columns=[32], method=METHODS[::2]),
+]
+KEPT = "kept heap"
 PAPER_SIZES = cases(n=[2**power for power in range(3, 16)])
 WORK = {"n": size, "Columns": label("columns"), "dtype": label("dtype"), "Tree": label("tree")}
 
@@ -96,19 +120,59 @@ TABLES = {
     ),
     "batches": Table(
         products.batches,
-        cases(n=[2**15], dtype=DTYPES, columns=[8, 13, 32, 100, 512]),
+        BATCHES,
         {
+            "Tree": label("tree"),
+            "n": size,
             "dtype": label("dtype"),
             "Width": label("columns"),
-            "Time, as columns": time("columns"),
-            "Columns": ratio("higra", "columns"),
-            "Columns, unpinned": ratio("higra", "columns", "unpinned"),
-            "Columns, kept heap": ratio("higra", "columns", "kept heap"),
-            "Rows": ratio("higra", "rows"),
-            "Rows, unpinned": ratio("higra", "rows", "unpinned"),
-            "The loop": ratio("higra", "loop"),
+            "Time, as columns": time("columns", KEPT),
+            "Columns, on Higra": ratio("higra", "columns", KEPT),
+            "Rows, on Higra": ratio("higra", "rows", KEPT),
+            "Rows, on by hand": ratio("by hand", "rows", KEPT),
+            "With gradient ÷ by hand": ratio("gradient", "by hand", KEPT),
+            "`prune`": ratio("binary", "pruned", KEPT),
+            "The loop, on Higra": ratio("higra", "loop", KEPT),
         },
-        ("pinned", "unpinned", "kept heap"),
+        (KEPT,),
+    ),
+    "sweeps": Table(
+        training.sweeps,
+        SWEEPS,
+        {
+            "Tree": label("tree"),
+            "Width": label("columns"),
+            "Sweep": lambda row: f"`{row['method']}`",
+            "Time, as columns": time("columns", KEPT),
+            "Columns, on Higra": ratio("higra", "columns", KEPT),
+            "Rows, on by hand": ratio("by hand", "rows", KEPT),
+        },
+        (KEPT,),
+    ),
+    "losses": Table(
+        training.losses,
+        cases(head=training.HEADS if DATA else [], weights=["1", "by depth"]),
+        {
+            "Head": lambda row: f"`{row['head']}`",
+            "Weights": label("weights"),
+            "Time": time("ultrajax", KEPT),
+            "In plain cross-entropies": ratio("ultrajax", "plain", KEPT),
+            "By hand, in those": ratio("by hand", "plain", KEPT),
+            "Dense matrix, in those": ratio("dense", "plain", KEPT),
+        },
+        (KEPT,),
+    ),
+    "filter": Table(
+        training.tree_filter,
+        cases(side=[256], channels=[32]),
+        {
+            "Traced edges": time("traced", KEPT),
+            "Of that, the host's build": time("host", KEPT),
+            "Fixed edges": time("fixed", KEPT),
+            "With gradients": time("gradient", KEPT),
+            "SciPy's spanning tree": time("spanning", KEPT),
+        },
+        (KEPT,),
     ),
     "loop": Table(
         products.in_loop,
@@ -125,7 +189,7 @@ TABLES = {
         accelerator.measure,
         GPU_WORKLOADS,
         {
-            "Work": lambda row: row["work"] + f", {row['tree']}" * (row["work"] == "hyperiax"),
+            "Work": lambda row: row["work"] + f", {row['tree']}" * (row["tree"] != "random"),
             "n": size,
             "Width": label("columns"),
             "Launches": figure("launches", ",", "unpinned"),

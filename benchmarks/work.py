@@ -9,6 +9,17 @@ def product(A, x):
     return A @ x
 
 
+def row_products(A, rows):
+    return jax.vmap(A.matvec)(rows)
+
+
+def loss_and_gradient(head, logits, tree, labels, weights):
+    def loss(logits):
+        return uj.nn.cross_entropy(head(logits, tree), labels, tree, weights=weights).mean()
+
+    return jax.value_and_grad(loss)(logits)
+
+
 def value_and_gradient(A, x, cotangent):
     y, pull_back = jax.vjp(lambda f, x: A.with_f(f) @ x, A.f, x)
     return y, *pull_back(cotangent)

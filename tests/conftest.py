@@ -27,6 +27,14 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        for marker in item.iter_markers("sampled"):
+            if any(item.callspec.params[name] != value for name, value in marker.kwargs.items()):
+                item.add_marker("exhaustive")
+
+
 @pytest.fixture(scope="session", autouse=True)
 def shared_compilations(tmp_path_factory, request):
     """Most of the time goes to compiling, so all processes of one run share a new cache."""

@@ -1,5 +1,6 @@
 """Test trees, and answers about them from plain loops that share no code with the library."""
 
+import os
 import random
 import re
 from pathlib import Path
@@ -7,11 +8,14 @@ from pathlib import Path
 import jax
 import numpy as np
 from hypothesis import strategies as st
+from jax.sharding import AxisType, NamedSharding
 from scipy.cluster.hierarchy import linkage
 
 import ultrajax as uj
 
 ROOT = Path(__file__).parents[1]
+# For a subprocess that imports this file.
+PYTHONPATH = os.pathsep.join([str(ROOT / "tests"), os.environ.get("PYTHONPATH", "")])
 
 # Most tests use one size, and so share compiled code.
 N = 24
@@ -144,3 +148,39 @@ def documented(page):
             names,
         )
     return names
+
+
+# A size that has bundles, some nodes with several, and room for one-child nodes.
+WIDE_N, WIDE_INNER = 300, 60
+WIDE = ["zipf", "ranks", "star", "comb"]
+
+
+def wide_parents(shape, n=WIDE_N, n_inner=WIDE_INNER, seed=0):
+    """Numbered upward. "ranks" and "star" have runs of one-child nodes, and "comb" is deep."""
+    rng, inner = np.random.default_rng(seed), np.arange(n_inner - 1)
+    above = {
+        "zipf": inner + 1 + (rng.random(n_inner - 1) * (n_inner - 1 - inner)).astype(int),
+        "ranks": np.minimum(inner + n_inner // 4, n_inner - 1),
+    }.get(shape, inner + 1)
+    needy = np.setdiff1d(np.arange(n_inner), above)
+    homes = {"star": [0], "ranks": needy[::2]}.get(shape, np.arange(n_inner))
+    shares = 1 / np.arange(1, len(homes) + 1) ** (0 if shape == "comb" else 1.5)
+    leaves = np.append(needy, rng.choice(homes, n - len(needy), p=shares / shares.sum()))
+    return np.r_[n + rng.permutation(leaves), n + above, -1]
+
+
+def ancestry(parents):
+    """Entry (u, a) says whether a is u or above it. For nodes numbered upward."""
+    return path_sums(parents, np.eye(len(parents))) > 0
+
+
+def collectives(function, mode, specs, out_specs, *args):
+    """The result with `args` split over four devices along "batch", and the collectives used."""
+    kind = AxisType.Auto if mode == "auto" else AxisType.Explicit
+    mesh = jax.make_mesh((4,), ("batch",), (kind,), devices=jax.devices("cpu"))
+    if mode == "shard_map":
+        function = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=out_specs)
+    args = jax.device_put(args, tuple(NamedSharding(mesh, spec) for spec in specs))
+    compiled = jax.jit(function).lower(*args).compile()
+    used = re.findall(r" (all-[\w-]+|collective-[\w-]+|reduce-scatter)\(", compiled.as_text())
+    return compiled(*args), used

@@ -57,13 +57,20 @@ def upgrade(restored: Any) -> Any:
 
 
 def _without_bundles(node: Any) -> Any:
-    return replace(node, _bundles=None) if isinstance(node, Tree) else node
+    if not (isinstance(node, Tree) and np.ndim(node.parents)):
+        return node
+    minima, size = node._ordering.minima, 2 * node.n_leaves
+    is_abstract = isinstance(minima, jax.ShapeDtypeStruct)
+    minima = minima.update(shape=(*minima.shape[:-1], size)) if is_abstract else minima[..., :size]
+    return replace(node, _ordering=replace(node._ordering, minima=minima))
 
 
 def _lacks_bundles(tree: Tree) -> bool:
-    """What a filter has left of a tree does not tell its size, and has no bundles either."""
+    """What a filter has left of a tree has no arrays, and so fits both layouts."""
     has_arrays = np.ndim(tree.parents) > 0
-    return has_arrays and tree._bundles is None and n_bundles(tree.n_leaves, tree.n_nodes) > 0
+    return (
+        has_arrays and tree._packed_bundles is None and n_bundles(tree.n_leaves, tree.n_nodes) > 0
+    )
 
 
 # A checkpoint knows these by the names of their fields, or by their order.

@@ -126,5 +126,6 @@ assert np.array_equal(jax.jit(uj.from_fiedler)(gaps, 2.0).f[-200_000:], gaps)
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs to pin a process")
+@pytest.mark.exhaustive
 def test_a_large_traced_build_finishes_on_one_core():
     subprocess.run([sys.executable, "-c", ON_ONE_CORE], check=True, timeout=300)

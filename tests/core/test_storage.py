@@ -1,5 +1,5 @@
-"""Pickles, copies and checkpoints. Commit e369b49 wrote the second layout and the posterior,
-and commit 7776a2d the other fixtures."""
+"""Pickles, copies and checkpoints. Where a fixture's name has no commit, e369b49 wrote the
+second layout and the posterior, and 7776a2d the others."""
 
 import copy
 import pickle
@@ -149,3 +149,63 @@ def test_whitening_colouring_and_draws_keep_their_values():
         uj.sample_normal(jax.random.key(0), A, 2)[1],
         [-0.126763, -0.376741, -5.769508, -1.587716, 1.262313],
     )
+
+
+def wide_state(shape):
+    """Every class that holds a tree, on a tree of a size that has bundles."""
+    parents = ref.wide_parents(shape, 130, 12)
+    tree, y = uj.Tree.from_parents(parents), np.sin(np.arange(130))
+    A = uj.Ultrametric(tree, ref.path_sums(parents, np.ones(len(parents))))
+    stack = jax.tree.map(lambda array: jnp.stack([array, array]), A)
+    state = {"tree": tree, "A": A, "F": A.factor(), "stack": stack, "bias": jnp.ones(3)}
+    state["adam"] = optax.adam(0.1).init(eqx.filter(A, eqx.is_inexact_array))
+    if hasattr(uj, "condition"):
+        state["posterior"] = uj.condition(A, y, noise=1.0)
+    if hasattr(uj, "TreeProcess"):
+        state["P"] = uj.TreeProcess.brownian(tree, np.ones(len(parents)))
+        state["of P"] = state["P"].condition(y, noise=1.0)
+    return state
+
+
+@pytest.mark.parametrize(
+    ("name", "layout", "lacks"),
+    [
+        ("wide_a50bc4a.eqx", 2, ()),
+        ("wide_a50bc4a_orbax", 2, ()),
+        ("wide_e369b49.eqx", 2, ("P", "of P")),
+        ("wide_7776a2d.eqx", 1, ("P", "of P", "posterior")),
+    ],
+)
+def test_a_wide_tree_of_an_earlier_layout_is_refused_and_then_upgraded(name, layout, lacks):
+    def restore(like):
+        if name.endswith(".eqx"):
+            return eqx.tree_deserialise_leaves(FIXTURES / name, like)
+        with ocp.StandardCheckpointer() as checkpointer:
+            return checkpointer.restore(FIXTURES.absolute() / name, like)
+
+    like, saved = (
+        {key: value for key, value in wide_state(shape).items() if key not in lacks}
+        for shape in ("star", "zipf")
+    )
+    with pytest.raises((RuntimeError, ValueError), match="shape|structure|Error at leaf"):
+        restore(like)
+    state = checkpoints.upgrade(restore(checkpoints.old_layout(like, layout)))
+    chex.assert_trees_all_close(state, saved, rtol=1e-4, atol=1e-5)
+
+
+def test_pickles_from_before_the_modules_moved():
+    state, H, fit, function = pickle.loads((FIXTURES / "wide_a50bc4a.pickle").read_bytes())
+    chex.assert_trees_all_close(state, wide_state("zipf"), rtol=1e-4, atol=1e-5)
+    assert H.index([["a", "y"]]).tolist() == [1] and function is uj.normal_logpdf
+    assert type(fit) is uj.GLSResult
+
+
+def test_a_program_that_a50bc4a_exported():
+    """It is `A @ x`, for 130 leaves and 142 nodes."""
+    A, x = wide_state("ranks")["A"], np.ones(130, "f")
+    exported = jax.export.deserialize(bytearray((FIXTURES / "wide_a50bc4a.export").read_bytes()))
+    with pytest.raises(ValueError, match="[Ss]hape"):
+        exported.call(A, x)
+    old = checkpoints.old_layout(A, 2)
+    for product in exported.call(old, x), old @ x, checkpoints.upgrade(old) @ x:
+        assert_close(product, ref.dense(A) @ x)

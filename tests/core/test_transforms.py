@@ -47,6 +47,7 @@ def on_vector(method, matrix_of):
 
 
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.sampled(name="product")
 def test_first_and_second_derivatives(name, x64, rng):
     ours, theirs = METHODS[name]
 
@@ -65,6 +66,7 @@ def test_first_and_second_derivatives(name, x64, rng):
 
 
 @pytest.mark.parametrize("name", ["product", "logpdf"])
+@pytest.mark.sampled(name="product")
 def test_reverse_over_reverse(name, x64, rng):
     A = ref.covariance("mixed")
     table, v = ref.ancestor_table(A.tree.parents), np.append(A.f, rng.normal(size=N))
@@ -84,6 +86,7 @@ def test_derivatives_in_one_argument_alone(dtype, rng):
 
 
 @pytest.mark.parametrize("name", ["product", "solve", "logpdf", "inverse_diagonal"])
+@pytest.mark.sampled(name="product")
 def test_vmap_over_x_f_and_trees(name, x64, rng):
     ours, theirs = METHODS[name]
     operators = [ref.covariance(shape) for shape in BINARY]
@@ -152,6 +155,7 @@ def test_transposes_in_f_and_of_path_sums(rng):
     assert_close(jax.linear_transpose(A.tree.path_sums, t)(t)[0], t @ ancestry)
 
 
+@pytest.mark.exhaustive
 def test_export_with_a_symbolic_batch_and_the_operator_as_an_argument(rng):
     def run(A, X, key):
         draws = uj.sample_normal(key, A, X.shape[1])

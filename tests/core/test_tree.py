@@ -11,6 +11,7 @@ from ultrajax._host.levels import NONE, rounds
 
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("n", [N, 3000])
+@pytest.mark.sampled(n=N)
 def test_sums_match_loops(shape, n, dtype, rng):
     parents = ref.make_parents(shape, n)
     tree = uj.Tree.from_parents(parents)

@@ -13,6 +13,7 @@ def from_lengths(parents, lengths):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.sampled(form="walk", dtype="float32")
 def test_matches_lapack(shape, dtype, form, rng):
     A, b = ref.covariance(shape), rng.normal(size=N)
     M, F = ref.dense(A), A.factor()
@@ -29,6 +30,7 @@ def test_matches_lapack(shape, dtype, form, rng):
 
 
 @pytest.mark.parametrize("n", [1, 2, 3000])
+@pytest.mark.sampled(n=2)
 def test_other_sizes(n, x64, rng):
     b = rng.normal(size=n)
     for shape in ["random"] if n < 3 else SHAPES:
@@ -71,6 +73,7 @@ def test_distances_solve(shape, dtype, rng):
     assert np.isnan(uj.normal_logpdf(np.ones((2, 3, N)), D)).all()
 
 
+@pytest.mark.exhaustive
 def test_definite_matrices_with_negative_branches_solve(x64, rng):
     b, n_tested = rng.normal(size=N), 0
     for seed in range(300):

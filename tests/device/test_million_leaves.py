@@ -21,6 +21,7 @@ def tree(request):
     return uj.from_graph((edges, np.random.default_rng(0).random(len(edges)))).tree
 
 
+@pytest.mark.exhaustive
 def test_products_in_float32(tree, rng):
     A = uj.Ultrametric(tree, rng.random(tree.n_nodes))
     signed, positive = rng.normal(size=n).astype("f"), rng.random(n).astype("f")
@@ -30,6 +31,7 @@ def test_products_in_float32(tree, rng):
         assert np.abs(np.asarray(A @ x) - expected).max() <= 5e-6 * np.abs(expected).max()
 
 
+@pytest.mark.exhaustive
 def test_solves_with_lengths_over_twelve_orders(tree, x64, rng):
     parents, b = np.asarray(tree.parents), rng.normal(size=n)
     A = uj.from_branch_lengths(tree, 10 ** rng.uniform(-6, 6, 2 * n - 1)).add_diagonal(1e-3)

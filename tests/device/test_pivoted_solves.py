@@ -89,6 +89,7 @@ def check(A, b, inverse, sign, logdet):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.sampled(form="walk", dtype="float64")
 def test_small_matrices_against_rational_arithmetic(kind, dtype, form, rng):
     b, n_easy = rng.normal(size=7).astype(dtype), 0
     for seed in range(60):
@@ -102,6 +103,7 @@ def test_small_matrices_against_rational_arithmetic(kind, dtype, form, rng):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.exhaustive
 def test_large_matrices_against_lapack(kind, dtype, form, rng):
     b, n_easy = rng.normal(size=600).astype(dtype), 0
     for seed in range(5):
@@ -110,6 +112,7 @@ def test_large_matrices_against_lapack(kind, dtype, form, rng):
     assert n_easy
 
 
+@pytest.mark.sampled(form="walk")
 def test_a_few_large_entries(form, rng):
     def some_large(values, share):
         large = np.round(10 ** rng.uniform(0, 7.7, len(values))) * rng.choice([1, -1], len(values))
@@ -135,6 +138,7 @@ def test_determinants_beside_large_diagonal_entries(gaps, diagonal, form):
     assert_close(everything(A, np.ones(7, "f"))[1], np.linalg.slogdet(ref.dense(A)), 8)
 
 
+@pytest.mark.exhaustive
 def test_derivatives_where_pivots_vanish_under_vmap(x64, form, rng):
     operators = [draw(KINDS[seed % 5], 7, seed) for seed in range(40)] + [
         ref.covariance("chain", 7)
@@ -192,6 +196,7 @@ def on_tree(parents, f):
     return uj.Ultrametric(uj.Tree.from_parents(parents), f)
 
 
+@pytest.mark.exhaustive
 def test_guards_hold_beyond_4096_elements():
     A = on_tree([6, 7, 10, 9, 6, 8, 7, 8, 9, 10, -1], [0, 0, 0, 0, 0, 0, 5, 5, 5, 3, 2])
     M, fs = ref.dense(A), np.tile(A.f, (5000, 1))
@@ -207,6 +212,7 @@ def test_guards_hold_beyond_4096_elements():
 
 
 @pytest.mark.parametrize("fault", [np.nan, np.inf])
+@pytest.mark.exhaustive
 def test_one_bad_value_among_many_reaches_every_result(fault):
     A, b = ref.covariance("random", 5000), np.ones(5000, "f")
     A = A.with_f(A.f.at[17].set(fault))
@@ -221,6 +227,7 @@ def test_the_gradient_of_a_determinant_with_a_zero_pivot():
     assert_close(jax.grad(lambda f: A.with_f(f).slogdet()[1])(A.f), expected)
 
 
+@pytest.mark.exhaustive
 def test_jacobis_derivatives_are_right_or_nan():
     def solve(b, maxiter):
         return uj.jacobi(uj.from_dense([[3, 1], [1, 3]]), b, x0=np.ones(2), maxiter=maxiter).x
@@ -241,6 +248,7 @@ def test_the_densitys_gradient_at_any_scale_and_beside_nan(jacobian):
     assert np.isnan(slope(np.array([1, 1, 2.0]), np.ones(2))).all()
 
 
+@pytest.mark.exhaustive
 def test_a_valid_solve_raises_no_false_alarm():
     A, b = uj.from_dense([[3, 1, 1], [1, 3, 2], [1, 2, 4]]), jnp.array([5.0, 6, 7])
     for assume_a in "gen", "pos":

@@ -13,6 +13,7 @@ import ultrajax as uj
 
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("n", [1, 2, N, 3000])
+@pytest.mark.sampled(n=N)
 def test_matches_dense(shape, n, dtype, rng):
     A, x = ref.operator(shape, n), rng.normal(size=n)
     y = A @ x

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import pytest
 from reference import ROOT
 
 EVERY_KIND_OF_WORK = """
@@ -23,11 +24,13 @@ def run(*arguments, results):
     return subprocess.run(command, cwd=ROOT, env=environment, stdout=subprocess.PIPE, check=True)
 
 
+@pytest.mark.exhaustive
 def test_the_command_fills_in_the_time_on_the_device(tmp_path):
     run("-m", "benchmarks", "accelerator", "--quick", "--level-form", results=tmp_path)
     *_, row = (tmp_path / "accelerator.md").read_text("utf-8").splitlines()
     assert row.startswith("| Product | 2^10 |") and row.endswith("s |")
 
 
+@pytest.mark.exhaustive
 def test_every_kind_of_work_is_checked_and_timed(tmp_path):
     assert run("-c", EVERY_KIND_OF_WORK, results=tmp_path).returncode == 0

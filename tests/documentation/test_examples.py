@@ -20,6 +20,7 @@ def test_quickstart(capsys):
     assert "A @ x = [1. 2. 4. 1.]" in capsys.readouterr().out
 
 
+@pytest.mark.exhaustive
 def test_regression_recovers_its_simulation():
     fit = example("phylogenetic_regression")["main"]([])
     truth = {"intercept": 1, "slope": 2, "sigma2": 0.5, "lambda": 0.7}
@@ -110,6 +111,7 @@ def test_row_numbers_are_not_taken_for_numbered_tips(tmp_path):
     assert V.diagonal().tolist() == [3, 1, 2]
 
 
+@pytest.mark.exhaustive
 def test_ancestral_states_match_kriging(tmp_path, x64):
     namespace = example("ancestral_states")
     V, _, mean, variance = namespace["main"](["--figure", str(tmp_path / "tree.png")])
@@ -129,6 +131,7 @@ def test_ancestral_states_match_kriging(tmp_path, x64):
     assert (tmp_path / "tree.png").stat().st_size
 
 
+@pytest.mark.exhaustive
 def test_ancestral_states_of_the_anoles_match_phytools(tmp_path, data):
     case = json.loads((data / "expected" / "anolis_ancestors.json").read_text())
     arguments = [data / case["tree"], data / case["traits"], case["column"], "--figure"]
@@ -140,17 +143,26 @@ def test_ancestral_states_of_the_anoles_match_phytools(tmp_path, data):
     )
 
 
+@pytest.mark.exhaustive
 def test_the_hierarchical_loss(rng):
     namespace, D = example("hierarchical_loss"), ref.operator("random")
     logits, labels = rng.normal(size=(5, ref.N)).astype("f"), rng.integers(ref.N, size=5)
     expected = np.mean(np.sum(softmax(logits, axis=1) * ref.dense(D)[labels], axis=1))
     ref.assert_close(namespace["expected_distance"](logits, labels, D), expected)
-    ref.assert_close(namespace["class_distances"]()[0, np.array([0, 6, 2, 1])], np.arange(4) / 3)
+    ref.assert_close(namespace["digits"]().D[0, np.array([0, 6, 2, 1])], np.arange(4) / 3)
     for results in namespace["main"]().values():
         errors, severity = results.mean(axis=0)
         assert errors < 0.2 and 0 < severity <= 1
 
 
+@pytest.mark.exhaustive
+def test_the_tree_filter_beats_a_blur(tmp_path):
+    errors = example("tree_filter")["main"](["--figure", str(tmp_path / "filter.png")])
+    assert errors["tree filter"] < errors["best Gaussian blur"] < errors["noisy"]
+    assert (tmp_path / "filter.png").stat().st_size
+
+
+@pytest.mark.exhaustive
 def test_correlated_traits_recover_their_rate(tmp_path):
     namespace = example("correlated_traits")
     rate, coverage = namespace["main"](["--tips", "2000", "--figure", str(tmp_path / "traits.png")])
@@ -158,6 +170,7 @@ def test_correlated_traits_recover_their_rate(tmp_path):
     assert 0.93 < coverage < 0.97 and (tmp_path / "traits.png").stat().st_size
 
 
+@pytest.mark.exhaustive
 def test_spectral_clustering():
     scores = example("spectral_clustering")["main"]()
     assert scores["digits", "minimax"] > 0.5 and scores["digits", "ordinary"] > 0.5
@@ -169,10 +182,12 @@ def test_fitting_changes_the_tree_and_compiles_once():
     assert losses[-1] < losses[0] / 2 and n_trees > 100 and n_compilations == 1
 
 
+@pytest.mark.exhaustive
 def test_edge_connectivity():
     np.testing.assert_allclose(*example("edge_connectivity")["main"](), rtol=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_nuts_recovers_the_variances():
     namespace = example("nested_effects")
     for (low, high), truth in zip(namespace["main"](), namespace["TRUE_VARIANCES"].values()):

@@ -136,6 +136,7 @@ def test_jacobi_reports_divergence():
         assert np.isnan(result.x).all()
 
 
+@pytest.mark.exhaustive
 def test_jacobi_differentiates(x64, rng):
     A, b = uj.random_ultrametric(N, seed=0, kind="dominant"), rng.normal(size=N)
     table = ref.ancestor_table(A.tree.parents)

@@ -13,7 +13,7 @@ from scipy.stats import multivariate_normal
 
 import ultrajax as uj
 
-pytestmark = pytest.mark.usefixtures("standard_promotion")
+pytestmark = [pytest.mark.usefixtures("standard_promotion"), pytest.mark.sampled(computed=True)]
 
 
 @pytest.fixture(scope="module", params=[True, False], ids=["float64", "float32"])
@@ -157,3 +157,21 @@ def test_regimes(page):
         steps[u] = np.exp(-pull[u] * page.H.lengths[u]) * steps[parents[u]]
         steps[u, u] = np.sqrt(-rate[u] * np.expm1(-2 * pull[u] * page.H.lengths[u]) / (2 * pull[u]))
     agree(page.regimes_logpdf, logpdf(page.y, steps[:6] @ steps[:6].T))
+
+
+def test_totals_and_confident_predictions(page):
+    assert (page.pets, page.plants) == (6, 5) and page.by_kingdom == {("animal",): 6, ("plant",): 5}
+    expected = [("animal", "pet"), ("plant", "tree", "oak"), None]
+    assert [page.life.names[u] for u in page.predicted] == expected
+
+
+def test_consistent_scores(page):
+    names, scores = [name or () for name in page.life.names], np.asarray(page.scores)
+    above = np.array([[name[: len(other)] == other for other in names] for name in names])
+    agree(page.lowered, np.where(above, scores, 1).min(axis=1))
+    agree(page.raised, np.where(above.T, scores, 0).max(axis=1))
+
+
+def test_the_nearest_member_and_the_filter(page):
+    agree(page.to_nearest[:6], page.paths[:, [1, 4]].min(axis=1))
+    agree(page.filtered[:6], np.exp(-page.paths) @ page.y)

@@ -88,6 +88,7 @@ def test_bad_sources(tmp_path):
 @pytest.mark.parametrize(
     "name", ["anolis", "flu_h3n2", "geospiza", "mammals", "mrbayes_pythons", "raxml_h3"]
 )
+@pytest.mark.exhaustive
 def test_real_trees_match_r(name, data, x64):
     expected = json.loads((data / "expected" / f"{name}.json").read_text())
     A, _ = uj.read_tree(data / expected["file"], index=0, order=expected["tip_labels"])

@@ -35,6 +35,7 @@ def masks(A, rng):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.sampled(dtype="float32")
 def test_matches_dense_algebra(shape, dtype, form, rng):
     A = ref.covariance(shape)
     ancestry, M = node_ancestry(A.tree.parents), ref.dense(A)
@@ -55,6 +56,7 @@ def test_matches_dense_algebra(shape, dtype, form, rng):
             np.testing.assert_array_equal(np.asarray(posterior.mean)[exact], y[exact].astype(dtype))
 
 
+@pytest.mark.exhaustive
 def test_derivatives_with_holes_and_zero_branches(x64, rng):
     weights = rng.normal(size=(2, N_NODES))
 
@@ -85,6 +87,7 @@ def test_derivatives_with_holes_and_zero_branches(x64, rng):
                 assert_close(actual, wanted, 1e7)
 
 
+@pytest.mark.exhaustive
 def test_a_mask_for_each_row_and_joint_draws(rng):
     A = ref.covariance("mixed")
     where, y = masks(A, rng)[1:3], rng.normal(size=(2, N))
@@ -102,6 +105,7 @@ def test_a_mask_for_each_row_and_joint_draws(rng):
         np.testing.assert_allclose(np.cov(draws[:, k].T), C, atol=0.03 * C.max())
 
 
+@pytest.mark.sampled(form="walk", dtype="float32")
 def test_from_no_noise_to_almost_no_information(dtype, form, rng):
     for shape in SHAPES:
         A = ref.covariance(shape)

@@ -26,6 +26,7 @@ def closed_form(pull):
 
 
 @pytest.mark.parametrize("shape", [(), (1, 1)], ids=["scalar", "matrix"])
+@pytest.mark.sampled(dtype="float32", shape=())
 def test_any_pull_and_its_slope(shape, dtype):
     @jax.jit
     @jax.value_and_grad
@@ -58,6 +59,7 @@ def test_edges_against_scipy(pull, x64, rng):
     assert_close(P.shift, optimum - np.einsum("uij,uj->ui", T, optimum), 1e4)
 
 
+@pytest.mark.exhaustive
 def test_second_derivatives_at_no_pull(x64):
     def variance(pull):
         return uj.TreeProcess.ornstein_uhlenbeck(H.tree, H.lengths, pull).variance.sum()
@@ -66,6 +68,7 @@ def test_second_derivatives_at_no_pull(x64):
         assert_close(jax.hessian(variance)(zero).sum(), 4 * np.sum(H.lengths**3) / 3)
 
 
+@pytest.mark.exhaustive
 def test_under_nuts(x64, standard_promotion):
     """The posterior of the pull, against quadrature of the closed form."""
 

@@ -121,17 +121,20 @@ def check_with_gradient(name, rng):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.sampled(name="brownian")
 def test_the_density_its_gradient_and_the_posterior(name, rng):
     check_with_gradient(name, rng)
 
 
 @pytest.mark.parametrize("name", ["brownian, flat", "traits, anywhere"])
+@pytest.mark.exhaustive
 def test_in_the_level_form(name, rng):
     with uj.level_form():
         check_with_gradient(name, rng)
 
 
 @pytest.mark.parametrize("name", ["brownian, flat", "scalar, design", "slopes"])
+@pytest.mark.exhaustive
 def test_second_derivatives_and_those_of_the_posterior(name, rng):
     def derivatives(function):
         def run(direction, tree, values, at, where):
@@ -150,6 +153,7 @@ def test_second_derivatives_and_those_of_the_posterior(name, rng):
         agree(run(direction, *case), run_dense(direction, *case), 1e9)
 
 
+@pytest.mark.exhaustive
 def test_vmap_over_data_parameters_and_trees(rng):
     def density(*case):
         return ours("slopes", *case)[0]
@@ -176,6 +180,7 @@ def test_vmap_over_data_parameters_and_trees(rng):
 
 
 @pytest.mark.parametrize("name", ["brownian, flat", "slopes"])
+@pytest.mark.sampled(name="brownian, flat")
 def test_draws(name, rng):
     case, key = draw(name, "mixed", rng), jax.random.key(0)
     P, y, data = built(name, *case)
@@ -189,6 +194,7 @@ def test_draws(name, rng):
         assert (np.abs(np.cov(draws.T) - np.asarray(C)) < 0.05 * np.outer(spread, spread)).all()
 
 
+@pytest.mark.exhaustive
 def test_a_new_tree_mask_or_at_does_not_recompile(rng):
     chex.clear_trace_counter()
     density = jax.jit(chex.assert_max_traces(lambda P, y, data: P.log_prob(y, **data), n=1))
@@ -198,6 +204,7 @@ def test_a_new_tree_mask_or_at_does_not_recompile(rng):
 
 
 @pytest.mark.parametrize("route", ["brownian", "scalar", "traits"])
+@pytest.mark.sampled(route="brownian")
 def test_float32_with_branches_of_1e_8_and_a_far_root(route, rng):
     """Entry by entry, also where one short branch stands alone. The data are the same in both."""
     k = 2 if route == "traits" else 0
@@ -226,6 +233,7 @@ def test_float32_with_branches_of_1e_8_and_a_far_root(route, rng):
             np.testing.assert_allclose(actual, expected, rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.exhaustive
 def test_exact_observations_are_right_or_nan():
     tree = uj.Tree.from_parents([2, 2, -1])
     P = uj.TreeProcess(tree, [0.0, 2, 1])
@@ -243,6 +251,7 @@ def test_exact_observations_are_right_or_nan():
     assert_close(posterior.mean[0], [1, 2])
 
 
+@pytest.mark.exhaustive
 def test_what_is_no_model_gives_nan():
     tree, y = uj.Tree.from_parents([2, 2, -1]), np.ones((2, 3))
     indefinite = np.eye(3) + 0.9 * np.array([[0, 1, 1], [1, 0, -1], [1, -1, 0]])
@@ -288,6 +297,7 @@ def test_wrong_shapes_say_what_was_expected():
             call()
 
 
+@pytest.mark.exhaustive
 def test_one_node_and_pickles():
     P = pickle.loads(pickle.dumps(uj.TreeProcess(uj.Tree.from_parents([-1]), [3.0], root=1)))
     for at in None, [0]:
@@ -296,6 +306,7 @@ def test_one_node_and_pickles():
         assert_close(np.ravel([posterior.mean, posterior.variance]), [2.5, 0.75])
 
 
+@pytest.mark.exhaustive
 def test_the_anoles_match_rphylopars(data):
     R = json.loads((data / "expected" / "anolis_traits.json").read_text())
     table = pd.read_csv(data / "anolis_traits.csv").rename(
@@ -327,6 +338,7 @@ def test_the_slope_in_the_scale_under_a_vague_root(data):
         assert_close(jax.grad(density)(0.0), (residual @ inverse @ residual - 63) / 2, 50)
 
 
+@pytest.mark.exhaustive
 def test_the_level_form_where_rounds_pair_up(rng):
     """Against the walk, which the tests above hold against dense algebra."""
     size = 300
@@ -346,6 +358,7 @@ def test_the_level_form_where_rounds_pair_up(rng):
 
 
 @pytest.mark.parametrize("parents", [[1, -1], [2, 2, -1]])
+@pytest.mark.exhaustive
 def test_the_level_form_with_one_inner_node(parents, rng):
     tree, rate = uj.Tree.from_parents(parents), np.array([[1.0, 0.6], [0.6, 2.0]])
     n, lengths = len(parents) - 1, np.array([0.5, 2.0, 3.0])[-len(parents) :]

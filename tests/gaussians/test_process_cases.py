@@ -21,6 +21,7 @@ def logpdf(y, covariance):
 
 
 @pytest.mark.parametrize("at", [None, [0, 1, 2]])
+@pytest.mark.sampled(form="walk", at=None)
 def test_second_derivatives_with_a_flat_root(at, form):
     @jax.jit
     @jax.hessian
@@ -38,6 +39,7 @@ def test_second_derivatives_with_a_flat_root(at, form):
         assert_close(curvature(1.0, noise), expected)
 
 
+@pytest.mark.exhaustive
 def test_traits_in_different_units_with_gaps(form):
     u, R = np.array([1e-4, 1e4, 1e4]), np.array([[1, 0.5, 0.3], [0.5, 1, 0.2], [0.3, 0.2, 1]])
     y = np.array([[np.nan, 2, 1], [2, 1, -1], [-1, 0.5, 2]])
@@ -46,6 +48,7 @@ def test_traits_in_different_units_with_gaps(form):
     assert_close(found, expected)
 
 
+@pytest.mark.sampled(form="levels", dtype="float32")
 def test_sharp_rows(dtype, form):
     for length, noise in (0, 1e-8), (1e-8, 0), (0, 1e-12):
         P = TreeProcess.brownian(TREE, [length, 1, 3, 2, 0], EYE)
@@ -63,6 +66,7 @@ def test_a_null_direction_is_nan_until_it_gets_some_noise(x64, form):
     assert np.isclose(P.log_prob(Y, design=design, noise=1e-8), expected, rtol=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_a_strong_pull_matrix_in_any_units(form):
     y, pull = np.array([[1, 2.1], [1.2, 0.4], [-0.5, 0.3]]), np.array([[2, 1], [-0.5, 2]])
 
@@ -78,6 +82,7 @@ def test_a_strong_pull_matrix_in_any_units(form):
     assert_close(density(pull, np.array([1e-6, 1e6])), density(pull, np.ones(2)))
 
 
+@pytest.mark.exhaustive
 def test_collinear_designs_leave_a_flat_root_undetermined(dtype, form, rng):
     P, i = TreeProcess.brownian(TREE, LENGTHS, EYE, root=None), np.arange(12)
     designs = [np.outer(rng.normal(size=12), rng.normal(size=2)) for _ in range(50)]
@@ -85,6 +90,7 @@ def test_collinear_designs_leave_a_flat_root_undetermined(dtype, form, rng):
         assert np.isnan(P.log_prob(np.sin(i + 1.0), at=i % 3, design=design, noise=0.1))
 
 
+@pytest.mark.exhaustive
 def test_the_order_of_rows_does_not_matter(dtype):
     P, x = TreeProcess.brownian(TREE, LENGTHS, EYE), np.array([1.0, 1, -1, -1])
     for noise in 1e-6, 1e-12:
@@ -96,6 +102,7 @@ def test_the_order_of_rows_does_not_matter(dtype):
             np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_means_of_almost_identical_traits(form):
     R, y = np.array([[1, 0.9999], [0.9999, 1]]), np.array([[91, 91], [92, np.nan], [89, 89.01]])
     with jax.debug_nans(True):
@@ -106,6 +113,7 @@ def test_means_of_almost_identical_traits(form):
     assert abs(posterior.mean[1, 1] - gain @ y.ravel()[seen]) < 0.01 * deviation
 
 
+@pytest.mark.exhaustive
 def test_ignored_nans_raise_no_alarm():
     y, P = np.array([1, np.nan, 2]), TreeProcess.brownian(TREE, LENGTHS)
     with jax.debug_nans(True):
@@ -117,6 +125,7 @@ def test_ignored_nans_raise_no_alarm():
             assert_close(posterior.mean[:3], [0.75, 0.5, 1.2])
 
 
+@pytest.mark.exhaustive
 def test_a_stationary_root():
     H, y = uj.Hierarchy.from_newick("((a:1,b:1):1,c:2);"), np.array([6.1, 6.3, 5.9])
 

@@ -78,6 +78,7 @@ def test_the_anoles_match_nlme(x64, data):
     np.testing.assert_allclose(fit.restricted_log_likelihood, nlme["logLik"], 1e-9)
 
 
+@pytest.mark.sampled(dtype="float32")
 def test_a_known_scale(dtype, rng):
     A, X, y = ref.covariance("mixed"), rng.normal(size=(N, 3)), rng.normal(size=N)
     M, fit = 2.5 * ref.dense(A), uj.gls(A, X, y, scale=2.5)

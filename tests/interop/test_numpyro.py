@@ -27,6 +27,7 @@ def covariances(stacked):
 
 
 @pytest.mark.parametrize("stacked", [False, True])
+@pytest.mark.exhaustive
 def test_broadcasts_like_the_dense_one(stacked, rng):
     (A, M), loc = covariances(stacked), rng.normal(size=(2, 1, N))
     ours, theirs = TreeNormal(loc, A), dist.MultivariateNormal(loc, M)
@@ -50,6 +51,7 @@ def test_broadcasts_like_the_dense_one(stacked, rng):
 
 
 @pytest.mark.parametrize("stacked", [False, True])
+@pytest.mark.exhaustive
 def test_shapes_the_matrix_and_the_divergence(stacked, rng):
     (A, M), loc = covariances(stacked), rng.normal(size=(2, 1, N))
     p, dense_p = TreeNormal(loc, A), dist.MultivariateNormal(loc, M)
@@ -60,6 +62,7 @@ def test_shapes_the_matrix_and_the_divergence(stacked, rng):
     assert_close(dist.kl_divergence(p, TreeNormal(0.5, B)), expected, 1e5)
 
 
+@pytest.mark.exhaustive
 def test_the_divergence_with_holes_and_on_two_trees(rng):
     A, B, where = ref.covariance("mixed"), ref.covariance("chain"), rng.random(N) < 0.6
 
@@ -86,6 +89,7 @@ def test_bad_shapes():
         TreeNormal(0.0, A).log_prob(np.zeros(1))
 
 
+@pytest.mark.exhaustive
 def test_inside_scan_and_a_plate(rng):
     (A, M), y = covariances(False), rng.normal(size=(4, 3, 2, N))
 
@@ -102,6 +106,7 @@ def test_inside_scan_and_a_plate(rng):
     assert_close(ours, theirs, 1e4)
 
 
+@pytest.mark.exhaustive
 def test_data_with_holes(rng):
     (A, M), where = covariances(False), rng.random((2, N)) < 0.6
     y = np.where(where, rng.normal(size=(2, N)), np.nan)

@@ -116,6 +116,7 @@ def test_lineax_operator(problem):
         lx.linear_solve(lx.MatrixLinearOperator(jnp.asarray(M)), b, TreeSolver())
 
 
+@pytest.mark.exhaustive
 def test_tree_solver_takes_a_diagonal_and_names_itself(problem):
     A, M, b = problem
     operator, diagonal = as_operator(A), lx.DiagonalLinearOperator(jnp.asarray(b**2))

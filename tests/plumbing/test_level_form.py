@@ -43,6 +43,7 @@ def test_products_and_their_derivatives(n, rng):
             assert_close(actual, wanted)
 
 
+@pytest.mark.exhaustive
 def test_rounds_that_are_stages_of_their_own(rng):
     n = 270_000
     x = rng.normal(size=n).astype("f")
@@ -65,6 +66,7 @@ def test_sums_over_the_callers_nodes(rng):
             assert_close(actual, wanted)
 
 
+@pytest.mark.exhaustive
 def test_solves_densities_and_posteriors(x64, rng):
     def gaussian(A, y, where):
         density, slope = jax.value_and_grad(lambda f: uj.normal_logpdf(y, A.with_f(f)))(A.f)
@@ -92,6 +94,7 @@ def test_a_general_solve(x64):
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.sampled(platform="cuda")
 def test_nothing_loops_branches_or_calls_the_host(platform):
     def work(A, x):
         def loss(lengths):

@@ -77,6 +77,7 @@ WORK = {
 
 
 @pytest.mark.parametrize("name", WORK)
+@pytest.mark.sampled(name="likelihood")
 def test_walks_are_native_and_copy_nothing(name, x64):
     require_sound_walks(WORK[name], ref.covariance("mixed", n), np.ones(n))
 
@@ -85,7 +86,22 @@ def test_in_float32():
     require_sound_walks(likelihood, ref.covariance("mixed", n), np.ones(n, "f"))
 
 
+@pytest.mark.parametrize(
+    "parents",
+    [ref.make_parents("mixed", n), ref.wide_parents("ranks", 2 * n, n)],
+    ids=["binary", "wide"],
+)
+def test_batches_in_float32(parents):
+    def work(A, rows):
+        log_probs = uj.nn.log_softmax(rows, A.tree)
+        return rows @ A, A @ rows.T, A.tree.path_sums(log_probs, weights=A.f, axis=1)
+
+    A = uj.Ultrametric(uj.Tree.from_parents(parents), np.ones(len(parents)))
+    require_sound_walks(work, A, np.ones((32, A.shape[0]), "f"))
+
+
 @pytest.mark.parametrize("mode", ["auto", "explicit", "shard_map"])
+@pytest.mark.exhaustive
 def test_on_a_split_batch(mode, x64):
     kind = AxisType.Auto if mode == "auto" else AxisType.Explicit
     mesh, specs = jax.make_mesh((4,), ("batch",), (kind,)), (P(), P("batch"))
@@ -100,6 +116,7 @@ def test_on_a_split_batch(mode, x64):
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="cannot pin a process here")
+@pytest.mark.exhaustive
 def test_on_one_core():
     script = """
 import os
@@ -110,9 +127,7 @@ A = walks.ref.covariance("mixed", walks.n)
 for name in "likelihood", "solve", "batch":
     walks.require_sound_walks(walks.WORK[name], A, np.ones(walks.n))
 """
-    path = os.pathsep.join(
-        [str(Path(__file__).parent), str(ref.ROOT / "tests"), os.environ.get("PYTHONPATH", "")]
-    )
+    path = os.pathsep.join([str(Path(__file__).parent), ref.PYTHONPATH])
     subprocess.run(
         [sys.executable, "-c", script], env=os.environ | {"PYTHONPATH": path}, check=True
     )

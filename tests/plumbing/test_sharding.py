@@ -1,4 +1,4 @@
-import re
+import os
 import socket
 import subprocess
 import sys
@@ -28,21 +28,11 @@ def gradient(A, rows):
 
 
 def run(function, mode, out_specs, A, rows):
-    """Returns the result with the rows split over four devices, and the collectives used."""
-    kind = AxisType.Auto if mode == "auto" else AxisType.Explicit
-    mesh = jax.make_mesh((4,), ("batch",), (kind,), devices=jax.devices("cpu"))
-    specs = P(), P("batch")
-    if mode == "shard_map":
-        function = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=out_specs)
-    args = jax.device_put((A, rows), tuple(NamedSharding(mesh, spec) for spec in specs))
-    compiled = jax.jit(function).lower(*args).compile()
-    collectives = re.findall(
-        r" (all-[\w-]+|collective-[\w-]+|reduce-scatter)\(", compiled.as_text()
-    )
-    return compiled(*args), collectives
+    return ref.collectives(function, mode, (P(), P("batch")), out_specs, A, rows)
 
 
 @pytest.mark.parametrize("mode", ["auto", "explicit", "shard_map"])
+@pytest.mark.sampled(mode="auto")
 def test_a_split_batch_stays_split_without_communication(mode, rng):
     A, rows = ref.covariance("mixed"), rng.normal(size=(32, N)).astype("f")
     M = ref.dense(A)
@@ -54,6 +44,7 @@ def test_a_split_batch_stays_split_without_communication(mode, rng):
 
 
 @pytest.mark.parametrize("mode", ["auto", "explicit", "shard_map"])
+@pytest.mark.sampled(mode="explicit")
 def test_a_gradient_in_f_needs_only_its_reduction(mode, rng):
     A, rows = ref.covariance("mixed"), rng.normal(size=(32, N)).astype("f")
     result, collectives = run(gradient, mode, P(), A, rows)
@@ -98,12 +89,14 @@ def test_split_indices_and_traced_builders_on_explicit_axes(rng):
         np.testing.assert_array_equal(result, wanted)
 
 
+@pytest.mark.exhaustive
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     script = Path(__file__).with_name("distributed_worker.py")
-    workers = [subprocess.Popen([sys.executable, script, address, str(rank)]) for rank in (0, 1)]
+    env = os.environ | {"PYTHONPATH": ref.PYTHONPATH}
+    workers = [subprocess.Popen([sys.executable, script, address, rank], env=env) for rank in "01"]
     try:
         assert [worker.wait(timeout=200) for worker in workers] == [0, 0]
     finally:

@@ -28,6 +28,7 @@ def each_change(function):
     return jax.jit(lambda A, s: [function(B) for B in changes(A, s)])
 
 
+@pytest.mark.sampled(form="walk", dtype="float32")
 def test_a_zero_branch_stays_zero(dtype, form):
     A, y = uj.from_newick(WITH_A_ZERO)[0], Y.astype(dtype)
     zero = np.asarray(A.branch_lengths) == 0
@@ -40,6 +41,7 @@ def test_a_zero_branch_stays_zero(dtype, form):
             assert_close(mean, M @ np.linalg.solve(M + 0.1 * np.eye(5), Y))
 
 
+@pytest.mark.exhaustive
 def test_a_singular_matrix_stays_singular(dtype, form):
     A, y = uj.from_newick(SINGULAR)[0], Y.astype(dtype)
 

@@ -21,7 +21,6 @@ from ultrajax._device import linalg
 from ultrajax._device.guards import nan_unless
 from ultrajax._device.sums import entries, nodes, product
 from ultrajax._host import drawing, topology
-from ultrajax._host.bundles import Bundles
 from ultrajax._host.levels import Levels
 from ultrajax._host.preorder import sorted_preorder
 from ultrajax._host.pytrees import exportable
@@ -132,7 +131,7 @@ class Ultrametric(Immutable):
             axis % x.ndim,
             is_highest(precision),
             self._tree._levels,
-            self._tree._bundles,
+            self._tree._packed_bundles,
             self._f,
             x,
         )
@@ -401,10 +400,10 @@ def _restore(version: int, parents: Any, f: Any) -> Ultrametric:
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _multiply_along(
-    axis: int, highest: bool, levels: Levels, bundles: Bundles | None, f: Array, x: Array
+    axis: int, highest: bool, levels: Levels, bundles: Array | None, f: Array, x: Array
 ) -> Array:
-    def multiply(levels: Levels, bundles: Bundles | None, f: Array, x: Array) -> Array:
-        return product.multiply(levels, f, x, bundles=bundles, axis=axis, highest=highest)
+    def multiply(levels: Levels, bundles: Array | None, f: Array, x: Array) -> Array:
+        return product.multiply(levels, f, x, packed=bundles, axis=axis, highest=highest)
 
     return arrays.apply_linear(multiply, (levels, bundles, f), x, arrays.promoted(f, x), axis)
 

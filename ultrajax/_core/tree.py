@@ -18,7 +18,6 @@ from ultrajax._arguments.arrays import (
 from ultrajax._core.support import sweeping
 from ultrajax._core.support.pickles import PICKLE_FORMAT, Immutable, require_format, stored
 from ultrajax._device.sums import entries
-from ultrajax._host.bundles import Bundles
 from ultrajax._host.gaps import Ordering
 from ultrajax._host.layout import Layout, Nodes, build_layout, layout_shapes
 from ultrajax._host.levels import Levels
@@ -45,7 +44,6 @@ class Tree(Immutable):
     _levels: Levels
     _nodes: Nodes
     _ordering: Ordering
-    _bundles: Bundles | None = None
 
     @classmethod
     def from_parents(cls, parents: Any) -> "Tree":
@@ -141,8 +139,14 @@ class Tree(Immutable):
         return sweeping.run(sweeping.path_min, self._indices, t, "t", axis, per_node=True)
 
     @property
+    def _packed_bundles(self) -> Array | None:
+        """For `unpacked_bundles`, inside `jit`."""
+        minima = self._ordering.minima
+        return minima if minima.shape[-1] > 2 * self.n_leaves else None
+
+    @property
     def _indices(self) -> sweeping.Indices:
-        return single(self)._levels, self._nodes, self._bundles
+        return single(self)._levels, self._nodes, self._packed_bundles
 
     def common_ancestor(self, i: Any, j: Any) -> Array:
         """The node at which rows `i` and `j` meet, with the index rules of `A[i, j]`.
@@ -167,13 +171,11 @@ class Tree(Immutable):
         return _restore_tree, (PICKLE_FORMAT, parents)
 
     def tree_flatten(self) -> tuple[Layout, tuple[()]]:
-        # Without bundles it is the second layout, so such checkpoints and exports still fit.
-        layout = self._levels, self._nodes, self._ordering
-        return layout if self._bundles is None else (*layout, self._bundles), ()
+        return (self._levels, self._nodes, self._ordering), ()
 
     def tree_flatten_with_keys(self) -> tuple[Any, tuple[()]]:
         # No path is one of the first layout's, so not even a partial restore can mix the two.
-        keys = map(DictKey, ("levels", "nodes", "ordering", "bundles"))
+        keys = map(DictKey, ("levels", "nodes", "ordering"))
         return [*zip(keys, self.tree_flatten()[0])], ()
 
     @classmethod

@@ -22,6 +22,7 @@ class Ordering:
         rank: `(n,)`, each leaf's position among the leaves in pre-order.
         minima: `(2n,)`, a segment tree. `minima[n + k]` is the pre-order number of the
             fork in the gap after rank k, and `minima[k]` the smaller of entries 2k, 2k + 1.
+            A wide tree's bundles are packed after these; see `layout.unpacked_bundles`.
     """
 
     rank: Any
@@ -73,9 +74,9 @@ def induced_tree(
 
     `fork_nodes` is the node of each fork, in pre-order.
     """
-    order = np.argsort(ordering.rank[rows], kind="stable")
+    n, order = len(ordering.rank), np.argsort(ordering.rank[rows], kind="stable")
     rank = ordering.rank[rows[order]]
-    keys = np.minimum.reduceat(ordering.minima[len(ordering.rank) :], rank)[:-1]
+    keys = np.minimum.reduceat(ordering.minima[n : 2 * n], rank)[:-1]
     # Copies of one leaf meet at that leaf, below every real gap.
     repeated = rank[:-1] == rank[1:]
     origins = np.where(repeated, rows[order[:-1]], fork_nodes[keys])

@@ -1,6 +1,6 @@
 """All the index arrays of one tree, and their shapes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -30,8 +30,7 @@ class Nodes:
     order: Any
 
 
-# A tree of a size without bundles has no fourth entry.
-Layout = tuple[Levels, Nodes, Ordering] | tuple[Levels, Nodes, Ordering, Bundles]
+Layout = tuple[Levels, Nodes, Ordering]
 
 
 def build_layout(parents: np.ndarray, n_leaves: int) -> Layout:
@@ -42,20 +41,44 @@ def build_layout(parents: np.ndarray, n_leaves: int) -> Layout:
     order = preorder.nodes[inner] - np.int32(n_leaves)
     point = np.empty_like(order)
     point[order] = points[inner]
-    layout = levels, Nodes(parents, point, order), build_ordering(preorder)
-    if not n_bundles(n_leaves, len(parents)):
-        return layout
-    holder = np.append(np.arange(n_leaves, dtype=np.int32), levels.node)[point]
-    return *layout, build_bundles(parents, n_leaves, holder)
+    ordering = build_ordering(preorder)
+    if n_bundles(n_leaves, len(parents)):
+        holder = np.append(np.arange(n_leaves, dtype=np.int32), levels.node)[point]
+        arrays = jax.tree.leaves(build_bundles(parents, n_leaves, holder))
+        ordering = replace(
+            ordering, minima=np.concatenate([ordering.minima, *map(np.ravel, arrays)])
+        )
+    return levels, Nodes(parents, point, order), ordering
+
+
+def unpacked_bundles(minima: Any, n: int, n_nodes: int) -> Bundles | None:
+    """The bundles that follow the `2n` entries of an ordering's `minima`, if any do.
+
+    As arrays of their own they would make a tree's pytree structure depend on its size. Then a
+    stored half of a filtered model, which has no sizes, could not be joined to the other.
+    """
+    if minima is None or len(minima) == 2 * n:
+        return None
+    shapes, structure = jax.tree.flatten(_bundles_shapes(n, n_nodes))
+    bounds = np.cumsum([2 * n, *(shape.size for shape in shapes)]).tolist()
+    arrays = [minima[a:b].reshape(x.shape) for x, a, b in zip(shapes, bounds, bounds[1:])]
+    return jax.tree.unflatten(structure, arrays)
 
 
 def layout_shapes(n: int, n_nodes: int) -> Layout:
-    inner, ordering = indices(n_nodes - n), Ordering(indices(n), indices(2 * n))
-    layout = levels_shapes(n), Nodes(indices(n_nodes), inner, inner), ordering
+    inner, packed = (
+        indices(n_nodes - n),
+        sum(x.size for x in jax.tree.leaves(_bundles_shapes(n, n_nodes))),
+    )
+    ordering = Ordering(indices(n), indices(2 * n + packed))
+    return levels_shapes(n), Nodes(indices(n_nodes), inner, inner), ordering
+
+
+def _bundles_shapes(n: int, n_nodes: int) -> Bundles | None:
     if not (m := n_bundles(n, n_nodes)):
-        return layout
-    further, each = [indices(m - (n_nodes - n))] * 2, [indices(m)] * 2
-    return *layout, Bundles(levels_shapes(m), indices(n), *further, inner, *each)
+        return None
+    inner, further, each = indices(n_nodes - n), indices(m - (n_nodes - n)), indices(m)
+    return Bundles(levels_shapes(m), indices(n), further, further, inner, each, each)
 
 
 def levels_shapes(n: int) -> Levels:

@@ -7,15 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ultrajax._host.levels import NONE, Levels
+from ultrajax._host.levels import Levels
 from ultrajax._plumbing.forms import Step
 from ultrajax._plumbing.kernels import Kernel
-from ultrajax._plumbing.walks import FLOAT32_ADDITIONS, Forks, MeasuredLevels, read, walk
+from ultrajax._plumbing.measured import MeasuredLevels
+from ultrajax._plumbing.walks import Forks, read, walk
+
+# A float32 sum drifts by up to about 1.5e-8 with each addition, going up and again going down.
+_SHALLOW = 80
 
 
-def measured(levels: Levels) -> MeasuredLevels:
-    (depths,) = _depths(levels, jnp.zeros_like(levels.fork_parent))
-    return MeasuredLevels(**vars(levels), is_shallow=jnp.max(depths) <= FLOAT32_ADDITIONS)
+def measured(levels: Levels, kind: type[MeasuredLevels] = MeasuredLevels) -> MeasuredLevels:
+    (flags,) = _is_shallow(levels, jnp.zeros_like(levels.fork_parent))
+    return kind(**vars(levels), is_shallow=flags[0] > 0)
 
 
 def _walk(levels: Levels, zeros: Array) -> Sequence[Array]:
@@ -26,13 +30,15 @@ def _walk(levels: Levels, zeros: Array) -> Sequence[Array]:
         return slot, read(depths, read(levels.fork_parent, slot)) + np.int32(1)
 
     def is_too_deep(k: Array, depths: Array) -> Array:
-        return step(k, depths)[1] > FLOAT32_ADDITIONS + 1
+        return step(k, depths)[1] > _SHALLOW
 
-    return [walk(forks.downward, step, zeros, until=is_too_deep)]
+    # The last fork gets a depth only if no fork stopped the walk.
+    depths = walk(forks.downward, step, zeros, until=is_too_deep)
+    return [jnp.broadcast_to(read(depths, forks.fork[len(zeros) - 2] - len(zeros)), zeros.shape)]
 
 
 def _unknown(_: Any, levels: Levels, zeros: Array) -> Sequence[Array]:
-    return [zeros + NONE]
+    return [zeros]
 
 
-_depths = Kernel("depths", _unknown, _walk, step=Step.SELECTION)
+_is_shallow = Kernel("is_shallow", _unknown, _walk, step=Step.SELECTION)

@@ -6,10 +6,12 @@
   own, which is about five times slower.
 - A step that writes twice can make XLA copy the table, and the walk is then quadratic. So a
   step here returns the one row to write.
+
+XLA in JAX 0.10.2 aborts if an operand of such a loop goes unused. That happens to a constant, which
+it moves inside, so every array that a step reads must be `opaque`.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,11 +22,7 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from ultrajax._host.levels import Levels
-from ultrajax._host.pytrees import pytree
-from ultrajax._plumbing.indexing import gather, parent_slots
-
-# A float32 sum drifts by up to about 1.5e-8 with each addition, so it may have this many.
-FLOAT32_ADDITIONS = 80
+from ultrajax._plumbing.indexing import gather, opaque, parent_slots
 
 
 def read(table: Array, row: Array) -> Array:
@@ -61,7 +59,9 @@ def walk(
 
     # By itself XLA does this only for a step that touches under 1 kB. The attribute is
     # undocumented, and the result is the same without it.
-    return set_xla_metadata(native_loop(table), xla_cpu_small_call="true", inlineable="false")
+    return set_xla_metadata(
+        native_loop(opaque(table)), xla_cpu_small_call="true", inlineable="false"
+    )
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -96,26 +96,6 @@ def additions_in_a_row(parent: Array, order: Array) -> Array:
         return above, jnp.maximum(read(counts, above), read(counts, u)) + np.int32(1)
 
     return read(walk(range(len(order) - 1, 0, -1), step, jnp.zeros_like(parent)), order[0])
-
-
-@pytree
-@dataclass(frozen=True, eq=False)
-class MeasuredLevels(Levels):
-    """Levels that know whether a float32 walk keeps its digits on them."""
-
-    is_shallow: Any
-
-    def branch(self, function: Callable[[Levels], Any]) -> Any:
-        """`function` of these levels, as `ShallowLevels` if they are and as plain ones if not."""
-        arrays = [getattr(self, field.name) for field in fields(Levels)]
-        shallow, deep = (partial(function, kind(*arrays)) for kind in (ShallowLevels, Levels))
-        return lax.cond(self.is_shallow, shallow, deep)
-
-
-@pytree
-@dataclass(frozen=True, eq=False)
-class ShallowLevels(Levels):
-    pass
 
 
 class Forks(NamedTuple):

@@ -13,12 +13,12 @@ from ultrajax._arguments import arrays
 from ultrajax._device.guards import clipped_nodes, everywhere, nan_unless
 from ultrajax._device.sums import folds, nodes
 from ultrajax._device.sums.folds import Branches
-from ultrajax._host.bundles import Bundles
 from ultrajax._host.layout import Nodes
 from ultrajax._host.levels import Levels
 from ultrajax._plumbing.settling import settled
 
-Indices = tuple[Levels, Nodes, Bundles | None]
+# The last is the packed bundles, if the tree has any.
+Indices = tuple[Levels, Nodes, Array | None]
 # From the indices, `at`, the weights and the values, which have their entries first.
 Sweep = Callable[[Indices, Any, Any, Array], Array]
 

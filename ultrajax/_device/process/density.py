@@ -123,14 +123,13 @@ def _of_squares(model: Model, seen: Observations, solution: Solution) -> _Gradie
 def _guarded(is_sound: Array, gradient: _Gradient) -> _Gradient:
     """These entries multiply a large precision by a small variance."""
 
-    def guarded(entry: Any) -> Any:
-        return jax.tree.map(lambda array: array * nan_unless(is_sound, array.dtype), entry)
+    guard = nan_unless(is_sound, gradient.Q.dtype)
 
-    sharp, rest = (
-        None if rows is None else guarded(rows)._replace(y=rows.y)
-        for rows in (gradient.sharp, gradient.rest)
-    )
-    return gradient._replace(T=guarded(gradient.T), sharp=sharp, rest=rest)
+    def of_rows(rows: Any) -> Any:
+        return None if rows is None else rows._replace(H=rows.H * guard, noise=rows.noise * guard)
+
+    in_T = None if gradient.T is None else gradient.T * guard
+    return gradient._replace(T=in_T, sharp=of_rows(gradient.sharp), rest=of_rows(gradient.rest))
 
 
 def _without_means(gradient: _Gradient) -> _Gradient:

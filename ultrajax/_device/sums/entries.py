@@ -55,7 +55,7 @@ def dense(levels: Levels, ordering: Ordering, f: Array) -> Array:
     n = len(ordering.rank)
     rows = jnp.arange(n, dtype=jnp.int32)
     # Row a, column j: the highest gap between the leaf of rank a and a later leaf j.
-    gaps = jnp.where(rows[:, None] < ordering.rank[None, :], ordering.minima[n:, None], NONE)
+    gaps = jnp.where(rows[:, None] < ordering.rank[None, :], ordering.minima[n : 2 * n, None], NONE)
     highest = gather(lax.cummin(gaps, axis=0, reverse=True), ordering.rank)
     node = gather(_node_of(levels, rows), jnp.minimum(highest, highest.T))
     return gather(f, jnp.where(rows[:, None] == rows[None, :], rows[:, None], node))

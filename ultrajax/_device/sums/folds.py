@@ -13,7 +13,7 @@ from jax import Array, lax
 from ultrajax._device.sums import inner, segments
 from ultrajax._device.sums.inner import InnerTree
 from ultrajax._host.bundles import Bundles
-from ultrajax._host.layout import Nodes
+from ultrajax._host.layout import Nodes, unpacked_bundles
 from ultrajax._host.levels import NONE, Levels
 from ultrajax._plumbing.bilinear import along_axis
 from ultrajax._plumbing.indexing import MAXIMUM, SUM, Fold, opaque, scaled
@@ -41,15 +41,14 @@ class Branches(NamedTuple):
     bundles: Bundles | None
 
     @classmethod
-    def of(cls, levels: Levels, nodes: Nodes, bundles: Bundles | None) -> "Branches":
-        n, (nodes, binary) = levels.n_leaves, opaque((nodes, bundles or levels))
+    def of(cls, levels: Levels, nodes: Nodes, packed: Array | None) -> "Branches":
+        n, nodes = levels.n_leaves, opaque(nodes)
         parent = jnp.where(nodes.parents < 0, NONE, nodes.parents - n)
-        if isinstance(binary, Bundles):
-            tree = InnerTree(parent[n:], nodes.order, binary.levels, binary.point, None)
-            return cls(tree, parent[:n], binary)
-        return cls(
-            InnerTree(parent[n:], nodes.order, binary, nodes.point, nodes.point), parent[:n], None
-        )
+        if bundles := unpacked_bundles(opaque(packed), n, len(parent)):
+            tree = InnerTree(parent[n:], nodes.order, bundles.levels, bundles.point, None)
+        else:
+            tree = InnerTree(parent[n:], nodes.order, opaque(levels), nodes.point, nodes.point)
+        return cls(tree, parent[:n], bundles)
 
     @property
     def n_inner(self) -> int:

@@ -11,13 +11,14 @@ from jax import Array
 
 from ultrajax._device.sums import segments, sweeps
 from ultrajax._device.sums.nodes import at_forks, at_parent
-from ultrajax._host.bundles import Bundles
+from ultrajax._host.layout import unpacked_bundles
 from ultrajax._host.levels import Levels
 from ultrajax._plumbing.bilinear import along_axis
 from ultrajax._plumbing.depth import measured
 from ultrajax._plumbing.forms import Step
 from ultrajax._plumbing.indexing import SUM, align, gather, gather_or_zero, opaque, scaled
 from ultrajax._plumbing.kernels import Kernel
+from ultrajax._plumbing.measured import BundleLevels
 from ultrajax._plumbing.schedules import Schedule
 from ultrajax._plumbing.walks import Forks, read, walk
 
@@ -28,18 +29,17 @@ def multiply(
     f: Array,
     x: Array,
     *,
-    bundles: Bundles | None = None,
+    packed: Array | None = None,
     axis: int = 0,
     highest: bool = False,
 ) -> Array:
-    """The product along `axis`, in the dtype of `x`."""
+    """The product along `axis`, in the dtype of `x`. A wide tree has `packed` bundles."""
     n, f = levels.n_leaves, f.astype(x.dtype)
-    if bundles is not None and not highest:
-        bundles = opaque(replace(bundles, levels=replace(bundles.levels, parts=None)))
+    if not highest and (bundles := unpacked_bundles(opaque(packed), n, len(f))):
         of_bundles = segments.take(f, bundles.node, bundles.by_node)
         excess = f[:n] - segments.from_bundles(of_bundles, bundles.of_leaf)
         matrix = excess, (of_bundles, at_forks(bundles.levels, f))
-        indices = bundles.of_leaf, measured(bundles.levels)
+        indices = bundles.of_leaf, measured(bundles.levels, BundleLevels)
         return along_axis(_by_bundles, indices, matrix, x, axis, in_parts=False)
     levels = opaque(replace(levels, parts=None))
     values = f[:n], at_forks(levels, f)

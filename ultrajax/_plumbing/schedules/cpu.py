@@ -21,9 +21,10 @@ from ultrajax._plumbing.indexing import (
     Fold,
     gather_or_zero,
 )
+from ultrajax._plumbing.measured import BundleLevels, MeasuredLevels, ShallowLevels
 from ultrajax._plumbing.schedules.looped import Looped
 from ultrajax._plumbing.settling import settled
-from ultrajax._plumbing.walks import MeasuredLevels, ShallowLevels, additions_in_a_row
+from ultrajax._plumbing.walks import additions_in_a_row
 
 Linear = Callable[[Array], Array]
 Along = Callable[[Levels, Array, int], Array]
@@ -61,46 +62,33 @@ class Cpu(Looped):
 
     whole: bool = False
 
-    def prefers_walk(self, work: Work) -> bool:
-        if work.stacked and not self.whole:  # A loop over the trees would gather them all.
-            return False
-        if work.step not in (Step.SUM, Step.WEIGHTED_SUM):
-            return True
-        if work.wide:  # A float32 sum drifts along a chain, and float64 doubles the traffic.
-            return work.dtype == np.float64
-        # On short rows of a large tree, steps that wait for each other cost more than passes.
-        return work.step is Step.WEIGHTED_SUM or (work.rows <= _SMALL_TREE and not work.stacked)
-
     def run(
         self, contracted: Form, walk: Form | None, work: Work, indices: Any, arrays: Sequence[Array]
     ) -> Sequence[Array]:
         """A kernel's results, by its faster form. Only `walk` takes the indices."""
-        if (
-            walk
-            and work.step is Step.NODE_SUM
-            and work.wide
-            and work.dtype == np.float32
-            and not work.stacked
-        ):
-            narrow, wide = (
-                partial(self._walk, walk, dtype, work, indices, arrays)
-                for dtype in (np.float32, np.float64)
-            )
-            return lax.cond(
-                additions_in_a_row(indices.parent, indices.order) <= _SUM_ADDITIONS, narrow, wide
-            )
-        if walk and self.prefers_walk(work):
-            # A maximum is exact at any precision.
-            dtype = work.dtype if work.step is Step.SELECTION else np.float64
-            return self._walk(walk, dtype, work, indices, arrays)
-        if walk and work.wide and not work.stacked:
+        # A loop over trees that are split over devices would gather them on each.
+        if walk is None or (work.stacked and not self.whole):
+            return self._contract(contracted, work, arrays)
+        narrow, wide = (
+            partial(self._walk, walk, dtype, work, indices, arrays)
+            for dtype in (work.dtype, np.float64)
+        )
+        if work.step is Step.SELECTION:  # It is exact at any precision.
+            return narrow()
+        # Walking a float32 batch in float64 doubles the traffic, but in float32 a long sum drifts.
+        if work.wide and work.dtype == np.float32 and not work.stacked:
             if isinstance(indices, ShallowLevels):
-                return self._walk(walk, work.dtype, work, indices, arrays)
+                return narrow()
+            if isinstance(indices, BundleLevels):
+                return lax.cond(indices.is_shallow, narrow, wide)
             if isinstance(indices, MeasuredLevels):
                 return indices.branch(
                     lambda known: [*self.run(contracted, walk, work, known, arrays)]
                 )
-        return self._contract(contracted, work, arrays)
+            if work.step is Step.NODE_SUM:
+                is_short = additions_in_a_row(indices.parent, indices.order) <= _SUM_ADDITIONS
+                return lax.cond(is_short, narrow, wide)
+        return wide() if _walks_in_float64(work) else self._contract(contracted, work, arrays)
 
     def _walk(
         self, walk: Form, dtype: Any, work: Work, indices: Any, arrays: Sequence[Array]
@@ -194,6 +182,15 @@ class Cpu(Looped):
 
     def when(self, needed: Array, function: Linear, values: Array) -> Array:
         return lax.cond(needed, function, lambda values: values, values)
+
+
+def _walks_in_float64(work: Work) -> bool:
+    if work.step not in (Step.SUM, Step.WEIGHTED_SUM):
+        return True
+    if work.wide:
+        return work.dtype == np.float64
+    # On short rows of a large tree, steps that wait for each other cost more than passes.
+    return work.step is Step.WEIGHTED_SUM or (work.rows <= _SMALL_TREE and not work.stacked)
 
 
 def _lanes(batch: tuple[Any, ...]) -> int:
