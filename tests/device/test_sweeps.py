@@ -20,6 +20,7 @@ TREES = {
     "large": [ref.make_parents(shape, 300) for shape in SHAPES],
     "one node": [np.array([-1])],
     "one leaf": [np.array([1, 2, 3, -1])],
+    "two inner nodes": [np.array([2, 3, 3, -1])],
     "two leaves": [np.array([2, 2, -1])],
     "one bundle": [ref.wide_parents("star", 128, 1)],
 }
@@ -191,6 +192,15 @@ def test_long_sums_do_not_drift_and_weights_may_underflow(form):
     assert_close(chain.path_sums(tenths, weights=np.ones(n))[0], [n / 10] * 8, 10)
     assert_close(chain.subtree_sums(tenths, at=np.zeros(n, int))[-1], [n / 10] * 8, 10)
     assert_close(chain.path_sums(tenths, weights=np.full(n, 1e-3))[0], [0.1 / 0.999] * 8, 10)
+
+
+@pytest.mark.optimised
+@pytest.mark.sampled(kind="two inner nodes")
+@pytest.mark.parametrize("kind", TREES)
+def test_with_everything_closed_over(kind, rng):
+    """XLA then folds constants into the loops."""
+    case = draw(parents := TREES[kind][0], rng)
+    agree(jax.jit(lambda: ours(*case))(), by_loops(parents, *case[1:]))
 
 
 def test_dtypes_and_no_recompile(rng):

@@ -109,7 +109,8 @@ def test_export_with_a_symbolic_batch(rng):
 @pytest.mark.parametrize("n", [1, 2, 3, 4])
 def test_the_float32_walk_of_the_smallest_trees(n, rng):
     A, X = ref.operator("random", n), rng.normal(size=(n, 16)).astype("f")
-    assert_close(A @ X, ref.dense(A) @ X)
+    for y in A @ X, jax.jit(lambda: A @ X)():
+        assert_close(y, ref.dense(A) @ X)
 
 
 @pytest.mark.optimised

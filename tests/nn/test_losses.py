@@ -142,6 +142,16 @@ def test_a_nan_reaches_only_what_depends_on_it(form, rng):
     assert np.isnan(flat[0]).all() and np.isfinite(flat[1:]).all()
 
 
+@pytest.mark.optimised
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("kind", TREES)
+def test_with_everything_closed_over(kind, rng):
+    case = draw(parents := TREES[kind][0], rng)
+    jax.tree.map(
+        assert_close, jax.jit(lambda: ours(*case))(), by_masks(masks_of(parents), *case[1:])
+    )
+
+
 def test_unit_weights_give_optaxs_cross_entropy(standard_promotion, rng):
     H = uj.Hierarchy.from_newick("((cat:1,dog:1)pet:1,(oak:1):1,ivy:2);")
     nodes, logits = H.index(["ivy", "dog", "oak", "cat"]), rng.normal(size=(2, 3, 4)).astype("f")

@@ -70,6 +70,13 @@ def test_split_channels_need_no_communication(mode, rng):
     assert_close(y, by_paths(x, between, w))
 
 
+@pytest.mark.optimised
+def test_with_everything_closed_over(rng):
+    """XLA then folds constants into the loops."""
+    (edges, between), x, w = draw("mixed", rng), rng.normal(size=(n, 4)), rng.random(n - 1)
+    assert_close(jax.jit(lambda: tree_filter(x, edges, w))(), by_paths(x, between, w))
+
+
 def test_the_smallest_trees_and_bad_input():
     assert tree_filter([3], np.zeros((0, 2), int), []).tolist() == [3]
     assert tree_filter(np.ones((2, 8)), [[1, 0]], [0.5]).tolist() == [[1.5] * 8] * 2

@@ -60,7 +60,7 @@ def scaled(factor: Array | None, values: Array) -> Array:
 
 
 def opaque(indices: State) -> State:
-    """Hide the indices of a closed-over operator from XLA's slow constant folding."""
+    """Hide closed-over arrays, such as an operator's indices, from XLA's slow constant folding."""
     return lax.optimization_barrier(indices)
 
 

@@ -20,6 +20,7 @@ from ultrajax._plumbing.indexing import (
     SUM,
     Fold,
     gather_or_zero,
+    opaque,
 )
 from ultrajax._plumbing.measured import BundleLevels, MeasuredLevels, ShallowLevels
 from ultrajax._plumbing.schedules.looped import Looped
@@ -100,7 +101,7 @@ class Cpu(Looped):
 
         def in_dtype(*arrays: Array) -> Sequence[Array]:
             with jax.enable_x64(True):
-                results = walk(indices, *(array.astype(dtype) for array in arrays))
+                results = walk(indices, *(opaque(array.astype(dtype)) for array in arrays))
                 return [result.astype(work.dtype) for result in results]
 
         lanes = _narrow_lanes if dtype == np.float32 else _lanes
