@@ -37,7 +37,7 @@ def log_softmax(logits: Any, tree: Tree, *, at: Any = None) -> Array:
         at: `(m,)`, the node of each class, as from `H.index(classes)`. By default the leaves.
 
     >>> tree = uj.Tree.from_parents([3, 3, 4, 4, -1])
-    >>> print(jnp.exp(uj.nn.log_softmax(jnp.log(jnp.array([1, 3, 4])), tree)).round(3))
+    >>> print(np.exp(uj.nn.log_softmax(np.log([1, 3, 4]), tree)).round(3))
     [0.125 0.375 0.5   0.5   1.   ]
     """
     return sweeping.run(_log_softmax, single(tree)._indices, logits, "logits", -1, at=at)
@@ -49,7 +49,7 @@ def conditional_log_softmax(logits: Any, tree: Tree) -> Array:
     That is YOLO9000's head. The root's logit is ignored, and one of -inf masks its whole subtree.
 
     >>> tree = uj.Tree.from_parents([3, 3, 4, 4, -1])
-    >>> print(jnp.exp(uj.nn.conditional_log_softmax(jnp.zeros(5), tree)).round(3))
+    >>> print(np.exp(uj.nn.conditional_log_softmax(jnp.zeros(5), tree)).round(3))
     [0.25 0.25 0.5  0.5  1.  ]
     """
     return sweeping.run(_conditional, single(tree)._indices, logits, "logits", -1, per_node=True)
@@ -69,7 +69,7 @@ def cross_entropy(log_probs: Any, labels: Any, tree: Tree, *, weights: Any = 1) 
     >>> H, classes = uj.Hierarchy.from_newick("((cat:1,dog:1):1,oak:2);"), ["oak", "dog", "cat"]
     >>> log_probs = uj.nn.log_softmax(jnp.zeros((2, 3)), H.tree, at=H.index(classes))
     >>> labels = np.array([0, 2])
-    >>> print(jnp.exp(uj.nn.cross_entropy(log_probs, H.index(classes)[labels], H.tree)).round(3))
+    >>> print(np.exp(uj.nn.cross_entropy(log_probs, H.index(classes)[labels], H.tree)).round(3))
     [3. 3.]
     """
     log_probs, n_nodes = arrays.real_operand(log_probs, "log_probs"), single(tree).n_nodes

@@ -88,6 +88,7 @@ def test_definite_matrices_with_negative_branches_solve(x64, rng):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.sampled(form="walk", dtype="float32")
 def test_singular_matrices(shape, dtype, form, rng):
     parents, lengths = ref.make_parents(shape), rng.uniform(0.5, 2, N_NODES)
     meeting = ref.ancestor_table(parents)[3, 17]

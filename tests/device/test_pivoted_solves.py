@@ -133,6 +133,7 @@ def test_a_few_large_entries(form, rng):
     ("gaps", "diagonal"),
     [([-1, -2, 1, 4], [3e7, 5e7, 2, 3, 5]), ([2, 0, 1, -3], [3e6, 1e6, 4e5, -1, -4e5])],
 )
+@pytest.mark.sampled(form="walk")
 def test_determinants_beside_large_diagonal_entries(gaps, diagonal, form):
     A = uj.from_fiedler(gaps, diagonal).pad(7)
     assert_close(everything(A, np.ones(7, "f"))[1], np.linalg.slogdet(ref.dense(A)), 8)

@@ -37,6 +37,7 @@ def test_matmul_shapes_follow_numpy(shape, rng):
 
 
 @pytest.mark.parametrize(("n", "width"), [(1, 32), (N, 16), (N, 21), (N, 32), (N, 150)])
+@pytest.mark.sampled(width=21)
 def test_the_widths_with_their_own_layout(n, width, rng):
     A, x = ref.operator("random", n), rng.normal(size=(n, width)).astype("f")
     assert_close(A @ x, ref.dense(A) @ x)

@@ -128,8 +128,8 @@ def by_masks(above, child_of, at, x, e, t, w):
     }
 
 
-@pytest.mark.sampled(kind="binary", form="walk")
 @pytest.mark.parametrize("kind", ["binary", "wide"])
+@pytest.mark.exhaustive
 def test_first_and_second_derivatives(kind, form, x64, rng):
     def derivatives(function):
         def total(values, fixed):
@@ -185,6 +185,7 @@ def test_a_split_batch_needs_no_communication(mode, rng):
         jax.tree.map(assert_close, results, run(*args))
 
 
+@pytest.mark.sampled(form="walk")
 def test_long_sums_do_not_drift_and_weights_may_underflow(form):
     n = 20_000
     chain = uj.Tree.from_parents(np.append(np.arange(1, n), -1))

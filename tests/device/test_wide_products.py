@@ -107,6 +107,7 @@ def test_export_with_a_symbolic_batch(rng):
 
 @pytest.mark.optimised
 @pytest.mark.parametrize("n", [1, 2, 3, 4])
+@pytest.mark.sampled(n=1)
 def test_the_float32_walk_of_the_smallest_trees(n, rng):
     A, X = ref.operator("random", n), rng.normal(size=(n, 16)).astype("f")
     for y in A @ X, jax.jit(lambda: A @ X)():

@@ -28,6 +28,7 @@ def test_regression_recovers_its_simulation():
 
 
 @pytest.mark.parametrize("model", ["brownian", "pagel", "pagel_fixed"])
+@pytest.mark.exhaustive
 def test_regression_on_the_anoles_matches_nlme(model, data):
     options = {"brownian": ["--fix-lambda=1"], "pagel": [], "pagel_fixed": ["--fix-lambda=0.5"]}
     files = [str(data / "anolis.tre"), str(data / "anolis_traits.csv")]

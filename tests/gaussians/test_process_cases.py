@@ -57,6 +57,7 @@ def test_sharp_rows(dtype, form):
         assert np.isnan(found) if noise == 1e-12 else np.isclose(found, expected, rtol=1e-6)
 
 
+@pytest.mark.sampled(form="walk")
 def test_a_null_direction_is_nan_until_it_gets_some_noise(x64, form):
     line, design = np.outer([0.8, 0.6], [0.8, 0.6]), np.array([[0.6, -0.8], [1, 0], [0, 1]])
     P = TreeProcess(TREE, np.array([line] * 3 + [EYE, EYE]))

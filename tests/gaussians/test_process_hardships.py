@@ -155,6 +155,7 @@ def check(dtype, flat, has_design, second=False):
     assert is_nan.mean() < 0.15
 
 
+@pytest.mark.exhaustive
 def test_a_flat_root_and_a_design_in_float32():
     check(np.dtype("float32"), flat=True, has_design=True)
 

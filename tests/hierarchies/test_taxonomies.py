@@ -59,6 +59,11 @@ def test_unmatched_parents_are_named(children, parents, message):
 def test_a_root_may_be_its_own_parent():
     H = Hierarchy.from_edges([1, 2, 3], [1, 1, 1], [9, 2, 3])
     assert H.names == [2, 3, 1] and H.lengths.tolist() == [2, 3, 0]
+    assert Hierarchy.from_edges([1, 2, 3], [1, 2, 1], top_length=1).names == [2, 3, 1, None]
+    with pytest.warns(UserWarning, match="2 roots: 'a', 'b'"):
+        Hierarchy.from_edges(["a", "b", "c"], ["a", "b", "a"])
+    with pytest.warns(UserWarning, match="own parent.*fine and coarse"):
+        Hierarchy.from_edges([0, 1, 2, 3], [0, 0, 1, 1])
 
 
 @pytest.mark.parametrize("coarse", [[1, 0, 0, 1], [0, 0, 1, 2, 6], [4, 1, 14, 8, 0], [0, 0, 2, 2]])

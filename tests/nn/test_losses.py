@@ -90,6 +90,7 @@ def test_values_with_huge_and_masked_logits(kind, form, rng):
         )
         for head, wanted, loss in zip(heads, expected, losses):
             np.testing.assert_allclose(head, wanted, rtol=1e-5, atol=1e-5)
+            assert head.max() <= 0
             is_masked = np.asarray(wanted)[np.arange(B), given[1]] == -np.inf
             np.testing.assert_array_equal(
                 np.where(np.isfinite(loss), 0, loss), np.where(is_masked, np.inf, 0)

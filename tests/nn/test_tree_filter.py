@@ -37,6 +37,7 @@ def test_traced_edges_compile_once_and_match_the_definition(form, rng):
         assert np.isnan(run(x, np.vstack([edges[:-1], bad]), w)).all()
 
 
+@pytest.mark.sampled(form="walk")
 def test_derivatives_vmap_and_a_weight_for_each_channel(x64, form, rng):
     edges = np.array([[[0, 1], [2, 1], [1, 3], [4, 3]], [[4, 0], [0, 1], [1, 2], [3, 2]]])
     x, w = rng.normal(size=(5, 2)), np.array([[0, 0.5], [1, 0.2], [0.3, 1], [0.7, 0]])

@@ -20,8 +20,12 @@ def log_softmax(tree: Branches, at: Array | None, logits: Array) -> Array:
     """`(..., m) -> (..., n_nodes)`, with the classes last. A node has the sum of its classes."""
     of_classes = settled(jax.nn.log_softmax(logits))
     leaves, above = folds.subtree_logsumexp(tree, at, moved_axis(of_classes, -1, 0))
-    leaves = of_classes if at is None else moved_axis(leaves, 0, -1)
-    return jnp.concatenate([leaves, moved_axis(above, 0, -1)], axis=-1)
+
+    def as_rows(log_sums: Array) -> Array:
+        """Rounding can take a sum of probabilities past 1."""
+        return moved_axis(log_sums - lax.stop_gradient(jnp.maximum(log_sums, 0)), 0, -1)
+
+    return jnp.concatenate([of_classes if at is None else as_rows(leaves), as_rows(above)], axis=-1)
 
 
 def conditional_log_softmax(tree: Branches, logits: Array) -> Array:

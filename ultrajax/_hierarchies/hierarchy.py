@@ -87,12 +87,13 @@ class Hierarchy:
 
         Args:
             children, parents: any hashable names. A root has a missing parent, such as `None`
-                or NaN, or is never a child. A sole root may also be its own parent.
+                or NaN, or is its own parent, or is never a child.
             lengths: one for each row, and 1 by default. A root's is not read.
             top_length: that of the edges from several roots to their common one. By default
                 it is 0, and several roots warn.
         """
-        return _of_table(tables.of_edges(children, parents, lengths), top_length)
+        forest = tables.of_edges(children, parents, lengths, top_length is not None)
+        return _of_table(forest, top_length)
 
     @classmethod
     def from_parents(

@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from itertools import count
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ultrajax._arguments.advice import warn
 from ultrajax._arguments.arrays import host_numbers
 from ultrajax._arguments.names import is_missing
 from ultrajax._hierarchies.lookup import UNKNOWN, numbers_of
@@ -24,7 +25,7 @@ class Forest(NamedTuple):
     number: dict[Any, int] | None = None
 
 
-def of_edges(children: Any, parents: Any, lengths: Any) -> Forest:
+def of_edges(children: Any, parents: Any, lengths: Any, expects_roots: bool) -> Forest:
     """Nodes are numbered as they first appear among the children, and then the parents."""
     children, parents = as_list(children, "children"), as_list(parents, "parents")
     if len(children) != len(parents) or not children:
@@ -61,8 +62,8 @@ def of_edges(children: Any, parents: Any, lengths: Any) -> Forest:
             'child, as with table.drop_duplicates("child"), or give each lineage to from_paths, '
             f"which makes one node of each{overlap_hint(children[row])}"
         )
-    if np.count_nonzero(above < 0) > 1 and is_loop.any():
-        _refuse_loop_beside_other_roots(names, child[is_loop][0], above)
+    if is_loop.any():
+        _check_loops(names, np.unique(child[is_loop]), above, expects_roots)
     if lengths is None:
         return Forest(above, names, None, number)
     given, per_node = _lengths(lengths, children, parent >= 0), np.zeros(len(names))
@@ -76,13 +77,24 @@ def of_edges(children: Any, parents: Any, lengths: Any) -> Forest:
     return Forest(above, names, per_node, number)
 
 
-def _refuse_loop_beside_other_roots(names: list[Any], loop: int, above: np.ndarray) -> NoReturn:
-    """A table's one root may be its own parent. Beside other roots, that is more likely a slip."""
-    name, other = names[loop], names[np.setdiff1d(np.flatnonzero(above < 0), loop)[0]]
-    raise ValueError(
-        f"the parents run in a cycle: {name!r} -> {name!r}. That would mark the root, but "
-        f"{other!r} is one too. Several roots each need a missing parent{overlap_hint(name)}"
-    )
+def _check_loops(
+    names: list[Any], loops: np.ndarray, above: np.ndarray, expects_roots: bool
+) -> None:
+    """A root may be its own parent. But so is a fine label that has its coarse label's number."""
+    name, roots = names[loops[0]], np.flatnonzero(above < 0)
+    hint = overlap_hint(name)
+    if len(roots) > 1 and not expects_roots and (hint or len(loops) < len(roots)):
+        raise ValueError(
+            f"the parents run in a cycle: {name!r} -> {name!r}. That would mark the root, but "
+            f"{names[roots[roots != loops[0]][0]]!r} is one too. Give several roots a missing "
+            f"parent, or pass top_length{hint}"
+        )
+    if hint and names == list(range(len(names))):
+        groups = np.unique(np.append(above[above >= 0], loops))
+        if 1 < len(groups) == groups[-1] + 1:
+            warn(
+                f"{name} is its own parent, and is taken as a root; a parent of None says so{hint}"
+            )
 
 
 def overlap_hint(name: Any) -> str:

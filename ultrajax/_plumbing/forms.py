@@ -13,7 +13,9 @@ _LEVEL_FORM = jax.make_user_context(default_value=False)
 class Step(enum.Enum):
     """What a recurrence does at each node."""
 
+    # Only between an array and a table: a scatter or a gather.
     MOVE = enum.auto()
+    # A maximum, or integers.
     SELECTION = enum.auto()
     SUM = enum.auto()
     WEIGHTED_SUM = enum.auto()

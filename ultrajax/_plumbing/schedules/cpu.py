@@ -16,12 +16,7 @@ from jax import Array, lax
 
 from ultrajax._host.levels import Levels
 from ultrajax._plumbing.forms import Step
-from ultrajax._plumbing.indexing import (
-    SUM,
-    Fold,
-    gather_or_zero,
-    opaque,
-)
+from ultrajax._plumbing.indexing import SUM, Fold, gather_or_zero, opaque
 from ultrajax._plumbing.measured import BundleLevels, MeasuredLevels, ShallowLevels
 from ultrajax._plumbing.schedules.looped import Looped
 from ultrajax._plumbing.settling import settled
@@ -168,18 +163,11 @@ class Cpu(Looped):
             with jax.enable_x64(True):
                 return fold.segments(values.astype(np.float64), keys, size).astype(values.dtype)
 
-        if (
-            not steady
-            or fold is not SUM
-            or values.dtype == np.float64
-            or len(keys) <= _SUM_ADDITIONS
-        ):
+        may_drift = fold is SUM and values.dtype == np.float32 and len(keys) > _SUM_ADDITIONS
+        if not (steady and may_drift):
             return narrow()
-        return lax.cond(
-            jnp.max(SUM.segments(jnp.ones_like(keys), keys, size)) <= _SUM_ADDITIONS,
-            narrow,
-            wide,
-        )
+        counts = SUM.segments(jnp.ones_like(keys), keys, size)
+        return lax.cond(jnp.max(counts) <= _SUM_ADDITIONS, narrow, wide)
 
     def when(self, needed: Array, function: Linear, values: Array) -> Array:
         return lax.cond(needed, function, lambda values: values, values)
