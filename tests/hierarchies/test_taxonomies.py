@@ -80,6 +80,14 @@ def test_lineages_as_text():
         assert [other.names[u][-1] for u in other.index(rows)] == ["p__F", "g__Strep", "p__A"]
     assert H.keep(rows[1:]).index([rows[2], ["k__B", "p__A"]]).tolist() == [1, 1]
     assert H.covariance(pd.Series(rows))[0, 1] == 3
+    for lengths in [1, 2], [1, 2, 4]:
+        assert Hierarchy.from_paths(["a;b;"], sep=";", lengths=lengths).lengths.tolist() == [
+            2,
+            1,
+            0,
+        ]
+    with pytest.raises(ValueError, match="row 1 of paths has no label"):
+        Hierarchy.from_paths(["a;b", np.nan], sep=";")
 
 
 def test_twins_and_split_taxa_warn():

@@ -56,6 +56,18 @@ def test_a_gradient_in_f_needs_only_its_reduction(mode, rng):
     assert_close(result, np.bincount(table.ravel(), in_M.ravel(), len(A.f)))
 
 
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("mode", ["auto", "explicit", "shard_map"])
+def test_a_float32_process_on_split_data_sets(mode, rng):
+    def slopes(A, rows):
+        process = uj.TreeProcess(A.tree, A.branch_lengths)
+        return jax.vmap(jax.grad(lambda y: process.log_prob(y, at=np.arange(N), noise=1)))(rows)
+
+    A, rows = ref.covariance("mixed"), rng.normal(size=(8, N)).astype("f")
+    result, _ = run(slopes, mode, P("batch"), A, rows)
+    assert_close(result, -rows @ np.linalg.inv(ref.dense(A) + np.eye(N)))
+
+
 def test_stacked_trees_split_over_devices(rng):
     operators = [ref.covariance(shape) for shape in ref.BINARY]
     mesh = jax.make_mesh((4,), ("trees",), devices=jax.devices("cpu"))

@@ -171,7 +171,12 @@ class TreeProcess(Immutable):
         return ProcessPosterior(mean, variance, self, *rows)
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
-        """Draws from the prior at every node: `shape + (n_nodes,)`, or `shape + (n_nodes, k)`."""
+        """Draws from the prior at every node: `shape + (n_nodes,)`, or `shape + (n_nodes, k)`.
+
+        >>> P = uj.TreeProcess(uj.Tree.from_parents([2, 2, -1]), [1, 1, 0], root=5)
+        >>> print(P.sample(jax.random.key(0), 3)[:, 2])
+        [5. 5. 5.]
+        """
         self._value_shape()
         if self.root is None:
             raise ValueError("a flat root has no draws; give root a value, or sample a posterior")

@@ -57,12 +57,16 @@ def of_paths(paths: Any, lengths: Any, sep: str | None) -> Forest:
 def _edge_lengths(lengths: Any, parents: np.ndarray, levels: np.ndarray, width: int) -> np.ndarray:
     """An edge has the lengths of its own level, and of those that it skips."""
     given = finite_reals(lengths, "lengths").astype(float)
-    if given.shape not in ((), (width,)):
+    # Levels that are empty in every row, as after a closing separator, need no length.
+    if given.ndim > 1 or (given.ndim and not levels.max() < len(given) <= width):
         raise ValueError(
             f"lengths must be a scalar or have shape ({width},), one number for each level of "
             f"paths, got {given.shape}"
         )
-    given, first = np.broadcast_to(given, width), np.where(parents < 0, 0, levels[parents] + 1)
+    given, first = (
+        given if given.ndim else np.full(width, given),
+        np.where(parents < 0, 0, levels[parents] + 1),
+    )
     # Each span is summed by itself, since a difference of depths would round a short one away.
     return np.add.reduceat(np.append(given, 0), np.column_stack([first, levels + 1]).ravel())[::2]
 
@@ -82,8 +86,8 @@ def _labels(rows: Any, name: str, sep: str | None) -> list[list[Any]]:
             labels = [
                 None if _BARE_RANK.fullmatch(x) else x for x in map(str.strip, row.split(sep))
             ]
-            if row.rstrip().endswith(sep):  # It closes the last label, and opens no level.
-                labels.pop()
+        elif sep is not None and not isinstance(row, Iterable) and is_missing(row):
+            labels = []
         elif isinstance(row, str | bytes) or not isinstance(row, Iterable):
             raise TypeError(
                 f"each row of {name} must be a sequence of labels, outermost first, got {row!r}; "
