@@ -36,7 +36,9 @@ def test_matmul_shapes_follow_numpy(shape, rng):
     assert_close(jnp.asarray(rows) @ A, rows @ M)
 
 
-@pytest.mark.parametrize(("n", "width"), [(1, 32), (N, 16), (N, 21), (N, 32), (N, 150)])
+@pytest.mark.parametrize(
+    ("n", "width"), [(1, 32), *((N, width) for width in (12, 16, 21, 24, 32, 36, 150))]
+)
 @pytest.mark.sampled(width=21)
 def test_the_widths_with_their_own_layout(n, width, rng):
     A, x = ref.operator("random", n), rng.normal(size=(n, width)).astype("f")

@@ -204,6 +204,18 @@ def test_with_everything_closed_over(kind, rng):
     agree(jax.jit(lambda: ours(*case))(), by_loops(parents, *case[1:]))
 
 
+@pytest.mark.optimised
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("at", [[1], [0, 0], [2, 0, 1]])
+@pytest.mark.parametrize("width", [1, 24, 64])
+def test_the_maximum_of_very_few_entries(at, width, rng):
+    tree, x = uj.Tree.from_parents([2, 2, -1]), rng.normal(size=(len(at), width)).astype("f")
+    below = ref.ancestry(np.array([2, 2, -1]))[at][:, :, None]
+    expected = np.where(below, x[:, None], -np.inf).max(axis=0)
+    np.testing.assert_array_equal(jax.jit(lambda: tree.subtree_max(x, at=at))(), expected)
+    np.testing.assert_array_equal(tree.subtree_max(x, at=at), expected)
+
+
 def test_dtypes_and_no_recompile(rng):
     chex.clear_trace_counter()
     run = jax.jit(chex.assert_max_traces(lambda tree, x, at: tree.subtree_sums(x, at=at), n=1))

@@ -64,6 +64,11 @@ def opaque(indices: State) -> State:
     return lax.optimization_barrier(indices)
 
 
+def _larger(a: Array, b: Array) -> Array:
+    """`jnp.maximum`, in a form that a CPU's walk vectorises."""
+    return jnp.where((a > b) | jnp.isnan(a), a, b)
+
+
 def _max_along(values: Array, axis: int) -> Array:
     """On a CPU, `jnp.max` can drop a NaN. A sum never does."""
     return jnp.max(values, axis) + jnp.sum(jnp.where(jnp.isnan(values), values, 0), axis)
@@ -84,7 +89,7 @@ class Fold(NamedTuple):
 
 
 SUM = Fold(jnp.add, add_at, jnp.sum)
-MAXIMUM = Fold(jnp.maximum, max_at, _max_along, neutral=-math.inf)
+MAXIMUM = Fold(_larger, max_at, _max_along, neutral=-math.inf)
 PRODUCT = Fold(jnp.multiply, multiply_at, jnp.prod, neutral=1)
 
 

@@ -17,6 +17,7 @@ from ultrajax._host.layout import Nodes, unpacked_bundles
 from ultrajax._host.levels import NONE, Levels
 from ultrajax._plumbing.bilinear import along_axis
 from ultrajax._plumbing.indexing import MAXIMUM, SUM, Fold, opaque, scaled
+from ultrajax._plumbing.settling import settled
 
 
 class Split(NamedTuple):
@@ -122,10 +123,10 @@ def plain_path_sums(tree: Branches, t: Array, axis: int) -> Array:
 
 
 def _down_along(tree: Branches, _: Any, t: Array, axis: int) -> Array:
-    leaves, own = jnp.split(t, [len(tree.leaf_parent)], axis)
-    p = inner.sweep(tree.inner, jnp.moveaxis(own, axis, 0), up=False)
-    above = segments.from_bundles(p, tree.leaf_parent, axis)
-    return jnp.concatenate([leaves + above, jnp.moveaxis(p, 0, axis)], axis)
+    p = inner.sweep(tree.inner, tree.split(jnp.moveaxis(t, axis, 0)).inner, up=False)
+    p = jnp.concatenate([p, jnp.zeros_like(p[:1])])  # The root reads this row.
+    parents = jnp.concatenate([tree.leaf_parent, jnp.minimum(tree.inner.parent, tree.n_inner)])
+    return t + segments.from_bundles(p, settled(parents, cpu_only=True), axis)
 
 
 def _up_along(tree: Branches, _: Any, x: Array, axis: int) -> Array:

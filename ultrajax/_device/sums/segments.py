@@ -9,16 +9,18 @@ from jax import Array
 from ultrajax._host.bundles import Bundles
 from ultrajax._host.levels import NONE
 from ultrajax._plumbing.forms import Step
-from ultrajax._plumbing.indexing import SUM, Fold, gather, gather_or_zero
+from ultrajax._plumbing.indexing import SUM, Fold, gather, gather_or_zero, opaque
 from ultrajax._plumbing.kernels import Kernel
 from ultrajax._plumbing.schedules import Schedule
+from ultrajax._plumbing.walks import read, walk
 
 
 def reduce(fold: Fold, values: Array, keys: Array, size: int, order: Array | None = None) -> Array:
     """`(m, ...) -> (size, ...)`. `keys[order]` has the repeats adjacent, which saves a sort."""
-    if len(keys) == 0:
+    if len(keys) < 2:
         return fold.segments(values, keys, size)
-    return _keyed((keys, order), values, rows=(len(keys), size), fold=fold)[0]
+    kernel = _keyed if fold is SUM else _keyed_selection
+    return kernel((keys, order), values, rows=(len(keys), size), fold=fold)[0]
 
 
 def take(values: Array, keys: Array, order: Array | None = None) -> Array:
@@ -43,7 +45,7 @@ def from_bundles(values: Array, of_leaf: Array, axis: int = 0) -> Array:
 def through_bundles(fold: Fold, x: Array, parent: Array, bundles: Bundles) -> Array:
     """`reduce` of the leaves into each one's `parent`, with the bundles to bound the fan-in."""
     keys, rows = _two_stages(parent, bundles), (len(parent), len(bundles.point))
-    return _staged(keys, x, rows=rows, fold=fold)[0]
+    return (_staged if fold is SUM else _staged_selection)(keys, x, rows=rows, fold=fold)[0]
 
 
 def take_through_bundles(values: Array, parent: Array, bundles: Bundles) -> Array:
@@ -55,6 +57,18 @@ def take_through_bundles(values: Array, parent: Array, bundles: Bundles) -> Arra
 
 def _two_stages(parent: Array, bundles: Bundles) -> tuple[Array, ...]:
     return parent, bundles.of_leaf, bundles.owner, bundles.eldest
+
+
+def _walk(indices: tuple[Array, ...], values: Array, *, rows: Any, fold: Fold) -> Sequence[Array]:
+    """One value at a time, for a fold that is exact in any order. A spare row takes `NONE`."""
+    keys, size = opaque(indices[0]), rows[1]
+
+    def step(k: Array, table: Array) -> tuple[Array, Array]:
+        key = read(keys, k)
+        return key, fold.pair(read(table, key), read(values, k))
+
+    start = jnp.full_like(values, fold.neutral, shape=(size + 1, *values.shape[1:]))
+    return [walk(range(len(keys)), step, start)[:size]]
 
 
 def _in_two_stages(
@@ -98,3 +112,5 @@ def _with_transpose(kernel: Kernel) -> Kernel:
 _keyed = _with_transpose(Kernel("keyed", _by_key, step=Step.MOVE))
 _bundled = _with_transpose(Kernel("bundled", _by_bundle, step=Step.MOVE))
 _staged = _with_transpose(Kernel("staged", _in_two_stages, step=Step.MOVE))
+_keyed_selection = Kernel("keyed_selection", _by_key, _walk, step=Step.SELECTION)
+_staged_selection = Kernel("staged_selection", _in_two_stages, _walk, step=Step.SELECTION)

@@ -31,8 +31,6 @@ _CACHE_LINE = 64
 _SMALL_TREE = 2**11
 # From this many columns, a batch is bound by memory traffic.
 _WIDE = 8
-# A batch of more columns than this is walked in chunks, to bound the walk's table.
-_WIDEST_WALK = 128
 # So many float32 additions in a row drift by 4e-6 at worst. A product allows fewer.
 _SUM_ADDITIONS = 256
 _ROWS_AT_ONCE = {"float32": 8, "float64": 16}
@@ -66,25 +64,24 @@ class Cpu(Looped):
         if walk is None or (work.stacked and not self.whole):
             return self._contract(contracted, work, arrays)
         narrow, wide = (
-            partial(self._walk, walk, dtype, work, indices, arrays)
-            for dtype in (work.dtype, np.float64)
+            partial(self._walk, walk, dtype, work, indices) for dtype in (work.dtype, np.float64)
         )
         if work.step is Step.SELECTION:  # It is exact at any precision.
-            return narrow()
+            return narrow(arrays)
         # Walking a float32 batch in float64 doubles the traffic, but in float32 a long sum drifts.
         if work.wide and work.dtype == np.float32 and not work.stacked:
             if isinstance(indices, ShallowLevels):
-                return narrow()
+                return narrow(arrays)
             if isinstance(indices, BundleLevels):
-                return lax.cond(indices.is_shallow, narrow, wide)
+                return lax.cond(indices.is_shallow, narrow, wide, arrays)
             if isinstance(indices, MeasuredLevels):
                 return indices.branch(
                     lambda known: [*self.run(contracted, walk, work, known, arrays)]
                 )
             if work.step is Step.NODE_SUM:
                 is_short = additions_in_a_row(indices.parent, indices.order) <= _SUM_ADDITIONS
-                return lax.cond(is_short, narrow, wide)
-        return wide() if _walks_in_float64(work) else self._contract(contracted, work, arrays)
+                return _in_place_if(~is_short, wide, _in_place_if(is_short, narrow, arrays))[-1:]
+        return wide(arrays) if _walks_in_float64(work) else self._contract(contracted, work, arrays)
 
     def _walk(
         self, walk: Form, dtype: Any, work: Work, indices: Any, arrays: Sequence[Array]
@@ -124,8 +121,7 @@ class Cpu(Looped):
         if x.dtype == np.float32 and not isinstance(levels, ShallowLevels):
             y = _in_pairs(lambda part: linear(levels, part, 0), flat)
         else:
-            chunk = _WIDEST_WALK if flat.shape[1] <= _WIDEST_WALK else _WIDEST_WALK // 2
-            y = _in_chunks(lambda part: linear(levels, part, 0), flat, 1, chunk)
+            y = linear(levels, flat, 0)
         return jnp.moveaxis(y.reshape(columns.shape), 0, axis)
 
     def scatter(self, fold: Fold, keys: Array, values: Array, size: int, by_rows: bool) -> Array:
@@ -190,8 +186,19 @@ def _lanes(batch: tuple[Any, ...]) -> int:
 
 
 def _narrow_lanes(batch: tuple[Any, ...]) -> int:
-    """In a float32 walk, only pairs that fill whole registers gain. A long row is not unrolled."""
-    return 2 if _lanes(batch) > 1 and batch[-1] in (8, 16, 32, 48) else 1
+    """A float32 walk gains only from groups that fill registers. A long row is not unrolled."""
+    if _lanes(batch) == 1:
+        return 1
+    return 2 if 32 <= batch[-1] <= 64 else {8: 2, 12: 3, 16: 2, 24: 3}.get(batch[-1], 1)
+
+
+def _in_place_if(needed: Array, form: Form, arrays: Sequence[Array]) -> Sequence[Array]:
+    """`arrays`, with the last replaced by its result if `needed`. `lax.cond` would copy it."""
+    *fixed, last = arrays
+    _, last = lax.while_loop(
+        lambda state: state[0], lambda state: (~state[0], *form([*fixed, state[1]])), (needed, last)
+    )
+    return [*fixed, last]
 
 
 def _in_lanes(form: Form, lanes: int, arrays: Sequence[Array]) -> Sequence[Array]:
