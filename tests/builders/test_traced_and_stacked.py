@@ -18,6 +18,7 @@ import ultrajax as uj
 EDGES = np.column_stack(np.triu_indices(8, 1))
 
 
+@pytest.mark.exhaustive
 def test_single_linkage_is_a_differentiable_layer(dtype, rng):
     def total(weights, edges):
         return uj.from_graph((edges, weights), n=8).sum()

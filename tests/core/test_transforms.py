@@ -74,6 +74,7 @@ def test_reverse_over_reverse(name, x64, rng):
     assert_close(jax.jit(jax.jacrev(jax.grad(ours)))(v), jax.jit(jax.hessian(theirs))(v), 1e6)
 
 
+@pytest.mark.exhaustive
 def test_derivatives_in_one_argument_alone(dtype, rng):
     A = ref.operator("mixed")
     x, c = rng.normal(size=(2, N)).astype(dtype)

@@ -112,7 +112,7 @@ def test_large_matrices_against_lapack(kind, dtype, form, rng):
     assert n_easy
 
 
-@pytest.mark.sampled(form="walk")
+@pytest.mark.exhaustive
 def test_a_few_large_entries(form, rng):
     def some_large(values, share):
         large = np.round(10 ** rng.uniform(0, 7.7, len(values))) * rng.choice([1, -1], len(values))

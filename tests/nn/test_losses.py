@@ -97,8 +97,8 @@ def test_values_with_huge_and_masked_logits(kind, form, rng):
             )
 
 
-@pytest.mark.sampled(kind="wide", form="walk")
 @pytest.mark.parametrize("kind", TREES)
+@pytest.mark.exhaustive
 def test_derivatives_also_beside_masked_subtrees(kind, form, x64, rng):
     def derivatives(function):
         def total(values, fixed):

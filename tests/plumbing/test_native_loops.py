@@ -88,7 +88,10 @@ def test_in_float32():
 
 @pytest.mark.parametrize(
     "parents",
-    [ref.make_parents("mixed", n), ref.wide_parents("ranks", 2 * n, n)],
+    [
+        pytest.param(ref.make_parents("mixed", n), marks=pytest.mark.exhaustive),
+        ref.wide_parents("ranks", 2 * n, n),
+    ],
     ids=["binary", "wide"],
 )
 def test_batches_in_float32(parents):

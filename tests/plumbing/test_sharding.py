@@ -44,7 +44,7 @@ def test_a_split_batch_stays_split_without_communication(mode, rng):
 
 
 @pytest.mark.parametrize("mode", ["auto", "explicit", "shard_map"])
-@pytest.mark.sampled(mode="explicit")
+@pytest.mark.exhaustive
 def test_a_gradient_in_f_needs_only_its_reduction(mode, rng):
     A, rows = ref.covariance("mixed"), rng.normal(size=(32, N)).astype("f")
     result, collectives = run(gradient, mode, P(), A, rows)
@@ -68,6 +68,7 @@ def test_a_float32_process_on_split_data_sets(mode, rng):
     assert_close(result, -rows @ np.linalg.inv(ref.dense(A) + np.eye(N)))
 
 
+@pytest.mark.exhaustive
 def test_stacked_trees_split_over_devices(rng):
     operators = [ref.covariance(shape) for shape in ref.BINARY]
     mesh = jax.make_mesh((4,), ("trees",), devices=jax.devices("cpu"))
