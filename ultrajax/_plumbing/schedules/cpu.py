@@ -195,9 +195,12 @@ def _narrow_lanes(batch: tuple[Any, ...]) -> int:
 def _in_place_if(needed: Array, form: Form, arrays: Sequence[Array]) -> Sequence[Array]:
     """`arrays`, with the last replaced by its result if `needed`. `lax.cond` would copy it."""
     *fixed, last = arrays
-    _, last = lax.while_loop(
-        lambda state: state[0], lambda state: (~state[0], *form([*fixed, state[1]])), (needed, last)
-    )
+
+    def once(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (result,) = form([*fixed, state[1]])
+        return ~state[0], result
+
+    _, last = lax.while_loop(lambda state: state[0], once, (needed, last))
     return [*fixed, last]
 
 
