@@ -2,8 +2,12 @@
 second layout and the posterior, and 7776a2d the others."""
 
 import copy
+import os
 import pickle
 import pickletools
+import subprocess
+import sys
+from pathlib import Path
 
 import chex
 import equinox as eqx
@@ -167,6 +171,18 @@ def wide_state(shape):
     return state
 
 
+def restore_wide(name, like):
+    if name.endswith(".eqx"):
+        return eqx.tree_deserialise_leaves(FIXTURES / name, like)
+    with ocp.StandardCheckpointer() as checkpointer:
+        return checkpointer.restore(FIXTURES.absolute() / name, like)
+
+
+def assert_refused(name, like):
+    with pytest.raises((RuntimeError, ValueError), match="shape|structure|Error at leaf"):
+        restore_wide(name, like)
+
+
 @pytest.mark.parametrize(
     ("name", "layout", "lacks"),
     [
@@ -176,21 +192,25 @@ def wide_state(shape):
         ("wide_7776a2d.eqx", 1, ("P", "of P", "posterior")),
     ],
 )
-def test_a_wide_tree_of_an_earlier_layout_is_refused_and_then_upgraded(name, layout, lacks):
-    def restore(like):
-        if name.endswith(".eqx"):
-            return eqx.tree_deserialise_leaves(FIXTURES / name, like)
-        with ocp.StandardCheckpointer() as checkpointer:
-            return checkpointer.restore(FIXTURES.absolute() / name, like)
-
+def test_a_wide_tree_of_an_earlier_layout_is_upgraded(name, layout, lacks):
     like, saved = (
         {key: value for key, value in wide_state(shape).items() if key not in lacks}
         for shape in ("star", "zipf")
     )
-    with pytest.raises((RuntimeError, ValueError), match="shape|structure|Error at leaf"):
-        restore(like)
-    state = checkpoints.upgrade(restore(checkpoints.old_layout(like, layout)))
+    if name.endswith(".eqx"):
+        assert_refused(name, like)
+    state = checkpoints.upgrade(restore_wide(name, checkpoints.old_layout(like, layout)))
     chex.assert_trees_all_close(state, saved, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.exhaustive
+def test_orbax_refuses_a_wide_tree_of_an_earlier_layout():
+    """In its own process, since the reads that Orbax abandons would raise in later tests."""
+    script = "from test_storage import *; assert_refused('wide_a50bc4a_orbax', wide_state('star'))"
+    environment = os.environ | {"PYTHONPATH": ref.PYTHONPATH}
+    subprocess.run(
+        [sys.executable, "-c", script], cwd=Path(__file__).parent, env=environment, check=True
+    )
 
 
 def test_pickles_from_before_the_modules_moved():
