@@ -46,19 +46,20 @@ def conditional_log_softmax(tree: Branches, logits: Array) -> Array:
 
 def cross_entropy(tree: Branches, weights: Array, labels: Array, log_probs: Array) -> Array:
     """`(..., n_nodes) -> (...)`, with the nodes last, for scalar or `(n_nodes,)` weights."""
-    n, of_label = len(tree.leaf_parent), _picked(log_probs, labels)
     if not tree.n_inner:
-        return jnp.zeros_like(of_label)
-    if not weights.ndim:  # The sum telescopes.
-        root = n + tree.inner.order[0]
-        return _edge_loss(labels != root, weights, of_label, _picked(log_probs, root))
-
+        return jnp.zeros_like(log_probs[..., 0])
+    n, root = len(tree.leaf_parent), tree.inner.order[0]
+    # A softmax joins these two parts, so the compiler can drop both steps and their derivatives.
+    of_leaves, of_inner = jnp.split(log_probs, [n], axis=-1)
     is_leaf = labels < n
     lowest = jnp.where(is_leaf, gather(tree.leaf_parent, labels), labels - n)
-    last_edge = _edge_loss(
-        is_leaf, gather(weights, labels), of_label, _picked(log_probs, n + lowest)
-    )
-    below = moved_axis(log_probs[..., n:], -1, 0)
+    of_leaf, of_lowest = _picked(of_leaves, labels), _picked(of_inner, lowest)
+    if not weights.ndim:  # The sum telescopes.
+        of_label = jnp.where(is_leaf, of_leaf, of_lowest)
+        return _edge_loss(labels != n + root, weights, of_label, _picked(of_inner, root))
+
+    last_edge = _edge_loss(is_leaf, gather(weights, labels), of_leaf, of_lowest)
+    below = moved_axis(of_inner, -1, 0)
     above = segments.take(below, tree.inner.parent)
     on_path = _is_at_or_above(tree.inner, lowest) & align(tree.inner.parent != NONE, below)
     return last_edge + jnp.sum(_edge_loss(on_path, align(weights[n:], below), below, above), axis=0)
