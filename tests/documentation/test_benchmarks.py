@@ -15,6 +15,8 @@ for work in [*accelerator.WORK, "Dense product", *["hyperiax"] * bool(find_spec(
     columns = 3 if "rows" in work or "traits" in work else None
     A, x = accelerator.problem("random", 4, "float32", columns)
     assert accelerator.on_this_device(work, A, x)["time"] > 0
+for work in [accelerator.BY_HAND, *accelerator.LOSSES]:
+    assert accelerator.on_this_device(work, *accelerator.problem("balanced", 4, "f", 3))["time"] > 0
 """
 
 
