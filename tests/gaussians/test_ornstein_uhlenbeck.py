@@ -26,7 +26,7 @@ def closed_form(pull):
 
 
 @pytest.mark.parametrize("shape", [(), (1, 1)], ids=["scalar", "matrix"])
-@pytest.mark.exhaustive
+@pytest.mark.sampled(shape=(1, 1), dtype="float32")
 def test_any_pull_and_its_slope(shape, dtype):
     @jax.jit
     @jax.value_and_grad

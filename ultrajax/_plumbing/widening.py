@@ -92,6 +92,8 @@ _with_x64.multiple_results = True
 _with_x64.def_impl(_run)
 _with_x64.def_abstract_eval(lambda *_, program: program.out_avals)
 mlir.register_lowering(_with_x64, _lower)
+# JAX would expand a `jax.checkpoint` in the program beforehand, with x64 off. `_lower` does that.
+_with_x64.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 ad.primitive_jvps[_with_x64] = _jvp
 ad.primitive_transposes[_with_x64] = _transpose
 batching.primitive_batchers[_with_x64] = _batch
