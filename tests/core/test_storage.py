@@ -80,20 +80,22 @@ def template():
     return {"A": A, "F": A.factor(), "stack": uj.stack([B, B]), "bias": jnp.ones(3), "adam": state}
 
 
-def with_equinox(like, layout=1):
-    return eqx.tree_deserialise_leaves(FIXTURES / f"layout{layout}.eqx", like)
-
-
-def with_orbax(like, layout=1):
+def restore(name, like):
+    if name.endswith(".eqx"):
+        return eqx.tree_deserialise_leaves(FIXTURES / name, like)
     with ocp.StandardCheckpointer() as checkpointer:
-        return checkpointer.restore(FIXTURES.absolute() / f"layout{layout}_orbax", like)
+        return checkpointer.restore(FIXTURES.absolute() / name, like)
 
 
-@pytest.mark.parametrize("restore", [with_equinox, with_orbax])
-def test_a_checkpoint_of_the_first_layout_is_refused_and_then_upgraded(restore):
+def assert_refused(name, like):
     with pytest.raises((RuntimeError, ValueError), match="shape|structure|Error at leaf"):
-        restore(template())
-    state = checkpoints.upgrade(restore(checkpoints.old_layout(template())))
+        restore(name, like)
+
+
+@pytest.mark.parametrize("name", ["layout1.eqx", "layout1_orbax"])
+def test_a_checkpoint_of_the_first_layout_is_refused_and_then_upgraded(name):
+    assert_refused(name, template())
+    state = checkpoints.upgrade(restore(name, checkpoints.old_layout(template())))
     chex.assert_trees_all_equal_shapes_and_dtypes(state, template())
     np.testing.assert_array_equal(state["A"].to_dense(), M)
     assert_close(state["F"].solve(M[0]), np.eye(5)[0])
@@ -102,9 +104,9 @@ def test_a_checkpoint_of_the_first_layout_is_refused_and_then_upgraded(restore):
     assert first_rows.tolist() == [[5, 2, 1, 1], [6, 1, 1, 1]]
 
 
-@pytest.mark.parametrize("restore", [with_equinox, with_orbax])
-def test_a_checkpoint_of_the_second_layout_opens_as_it_is(restore, form):
-    state, A = restore(template(), layout=2), uj.Ultrametric(uj.Tree.from_parents(PARENTS), F)
+@pytest.mark.parametrize("name", ["layout2.eqx", "layout2_orbax"])
+def test_a_checkpoint_of_the_second_layout_opens_as_it_is(name, form):
+    state, A = restore(name, template()), uj.Ultrametric(uj.Tree.from_parents(PARENTS), F)
     chex.assert_trees_all_equal(state["A"], A)
     chex.assert_trees_all_close(state["F"], A.factor(), rtol=1e-5)
     assert_close(state["F"].solve(M[0]), np.eye(5)[0])
@@ -171,18 +173,6 @@ def wide_state(shape):
     return state
 
 
-def restore_wide(name, like):
-    if name.endswith(".eqx"):
-        return eqx.tree_deserialise_leaves(FIXTURES / name, like)
-    with ocp.StandardCheckpointer() as checkpointer:
-        return checkpointer.restore(FIXTURES.absolute() / name, like)
-
-
-def assert_refused(name, like):
-    with pytest.raises((RuntimeError, ValueError), match="shape|structure|Error at leaf"):
-        restore_wide(name, like)
-
-
 @pytest.mark.parametrize(
     ("name", "layout", "lacks"),
     [
@@ -199,7 +189,7 @@ def test_a_wide_tree_of_an_earlier_layout_is_upgraded(name, layout, lacks):
     )
     if name.endswith(".eqx"):
         assert_refused(name, like)
-    state = checkpoints.upgrade(restore_wide(name, checkpoints.old_layout(like, layout)))
+    state = checkpoints.upgrade(restore(name, checkpoints.old_layout(like, layout)))
     chex.assert_trees_all_close(state, saved, rtol=1e-4, atol=1e-5)
 
 
