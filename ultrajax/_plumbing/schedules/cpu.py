@@ -166,6 +166,7 @@ class Cpu(Looped):
         return lax.cond(jnp.max(counts) <= _SUM_ADDITIONS, narrow, wide)
 
     def when(self, needed: Array, function: Linear, values: Array) -> Array:
+        """Not `_in_place_if`, whose loop takes up to twice as long for `from_branch_lengths`."""
         return lax.cond(needed, function, lambda values: values, values)
 
 
