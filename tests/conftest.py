@@ -37,10 +37,14 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(scope="session", autouse=True)
 def shared_compilations(tmp_path_factory, request):
-    """Most of the time goes to compiling, so all processes of one run share a new cache."""
+    """Most of the time goes to compiling, so all processes of one run share a cache.
+
+    It is a new one, unless JAX_COMPILATION_CACHE_DIR names one for several runs to share.
+    """
     folder = tmp_path_factory.getbasetemp()
     folder = folder.parent if hasattr(request.config, "workerinput") else folder
-    jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
+    if not jax.config.jax_compilation_cache_dir:
+        jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
