@@ -96,12 +96,12 @@ class Kernel:
             indices, arrays = _unflattened(structure, flat)
             last = arrays[-1]
             work = Work(
-                step, last.dtype, last.shape[stacked], last.shape[stacked + rank :], stacked
+                step, last.dtype, last.shape[stacked], last.shape[stacked + rank :], stacked, rank
             )
-            form = partial(_mapped(partial(contracted, schedule, **static), stacked), indices)
+            form = _mapped(partial(contracted, schedule, **static), stacked)
             if isinstance(schedule, Cpu):
                 return schedule.run(form, walk and partial(walk, **static), work, indices, arrays)
-            return form(*arrays)
+            return form(indices, *arrays)
 
         self._primitive = primitive(name, run, n_results)
         batching.primitive_batchers[self._primitive] = self._batch

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
@@ -55,3 +56,17 @@ def varying_alike(arrays: Result) -> Result:
     if not (axes := frozenset().union(*map(varying, jax.tree.leaves(arrays)))):
         return arrays
     return jax.tree.map(lambda x: lax.pcast(x, tuple(axes - varying(x)), to="varying"), arrays)
+
+
+def fenced(x: Array, n_axes: int) -> Array:
+    """`x`, but a split of its first `n_axes` axes spreads neither into the result nor out of it.
+
+    The compiler cannot carry a split through a slice whose start it does not know. Unlike a
+    sharding constraint this needs no mesh, which may be unknown while a function is traced.
+    """
+    padded = lax.pad(
+        x, np.zeros((), x.dtype), [(0, int(axis < n_axes), 0) for axis in range(x.ndim)]
+    )
+    start = lax.optimization_barrier(np.int32(0))
+    starts = [start if axis < n_axes else np.int32(0) for axis in range(x.ndim)]
+    return lax.dynamic_slice(padded, starts, x.shape, allow_negative_indices=False)

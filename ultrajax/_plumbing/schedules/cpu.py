@@ -20,6 +20,7 @@ from ultrajax._plumbing.indexing import SUM, Fold, gather_or_zero, opaque
 from ultrajax._plumbing.measured import BundleLevels, MeasuredLevels, ShallowLevels
 from ultrajax._plumbing.schedules.looped import Looped
 from ultrajax._plumbing.settling import settled
+from ultrajax._plumbing.sharding import fenced
 from ultrajax._plumbing.walks import additions_in_a_row
 
 Linear = Callable[[Array], Array]
@@ -44,6 +45,7 @@ class Work(NamedTuple):
     rows: int
     batch: tuple[Any, ...]
     stacked: int
+    rank: int
 
     @property
     def wide(self) -> bool:
@@ -59,10 +61,21 @@ class Cpu(Looped):
     def run(
         self, contracted: Form, walk: Form | None, work: Work, indices: Any, arrays: Sequence[Array]
     ) -> Sequence[Array]:
-        """A kernel's results, by its faster form. Only `walk` takes the indices."""
+        """A kernel's results, by its faster form."""
         # A loop over trees that are split over devices would gather them on each.
         if walk is None or (work.stacked and not self.whole):
-            return self._contract(contracted, work, arrays)
+            return self._contract(partial(contracted, indices), work, arrays)
+        if self.whole:
+            return self._choose(contracted, walk, work, indices, arrays)
+        # A native loop cannot hold a collective, so all that it reads row by row is gathered first.
+        indices = jax.tree.map(lambda index: fenced(index, index.ndim), indices)
+        arrays = [fenced(array, work.rank) for array in arrays]
+        results = self._choose(contracted, walk, work, indices, arrays)
+        return [fenced(result, work.rank) for result in results]
+
+    def _choose(
+        self, contracted: Form, walk: Form, work: Work, indices: Any, arrays: Sequence[Array]
+    ) -> Sequence[Array]:
         narrow, wide = (
             partial(self._walk, walk, dtype, work, indices) for dtype in (work.dtype, np.float64)
         )
@@ -76,12 +89,16 @@ class Cpu(Looped):
                 return lax.cond(indices.is_shallow, narrow, wide, arrays)
             if isinstance(indices, MeasuredLevels):
                 return indices.branch(
-                    lambda known: [*self.run(contracted, walk, work, known, arrays)]
+                    lambda known: [*self._choose(contracted, walk, work, known, arrays)]
                 )
             if work.step is Step.NODE_SUM:
                 is_short = additions_in_a_row(indices.parent, indices.order) <= _SUM_ADDITIONS
                 return _in_place_if(~is_short, wide, _in_place_if(is_short, narrow, arrays))[-1:]
-        return wide(arrays) if _walks_in_float64(work) else self._contract(contracted, work, arrays)
+        return (
+            wide(arrays)
+            if _walks_in_float64(work)
+            else self._contract(partial(contracted, indices), work, arrays)
+        )
 
     def _walk(
         self, walk: Form, dtype: Any, work: Work, indices: Any, arrays: Sequence[Array]
