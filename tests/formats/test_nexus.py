@@ -132,6 +132,8 @@ def test_node_labels():
         (b'{"tree": {"name": "r"}}', "JSON"),
         (b">chr1:100\nACGT\n", "FASTA"),
         (b"version https://git-lfs.github.com/spec/v1\noid sha256:0\nsize 1\n", "Git LFS"),
+        (b"format-version: 1.2\nontology: cl\n\n[Term]\nid: CL:1\nis_a: CL:0 ! (a);\n", "OBO"),
+        (b"[Term]\r\nid: CL:1\r\nname: cell\r\n", "OBO.*from_edges"),
         (bz2.compress(NAMED.encode(), 1), "bzip2"),
         (lzma.compress(NAMED.encode()), "xz"),
         (b"((a:1,(b:1)#H1:1):1,(#H1:1,c:2):1);", "network.*#H1"),

@@ -152,7 +152,7 @@ def test_errors_name_the_culprit():
     for call, message in [
         (
             lambda: edges(["dog", "dog"], ["pet", "wolf"]),
-            "'dog' has two parents.*'pet'.*'wolf'.*keep one",
+            "'dog' has two parents.*'pet'.*'wolf'.*keep one.*loses.*ancestors.*counts twice",
         ),
         (lambda: edges(["x", "a", "b"], ["a", "b", "a"]), "cycle: 'a' -> 'b' -> 'a'"),
         (lambda: edges(["x", "a"], ["r", "a"]), "cycle: 'a' -> 'a'.*missing parent"),

@@ -58,9 +58,11 @@ def of_edges(children: Any, parents: Any, lengths: Any, expects_roots: bool) -> 
             row, other = loops[0], parent[child == child[row]].max()
         raise ValueError(
             f"{children[row]!r} has two parents, {parents[row]!r} and "
-            f"{names[other] if other >= 0 else None!r}. A tree allows one: keep one row for each "
-            'child, as with table.drop_duplicates("child"), or give each lineage to from_paths, '
-            f"which makes one node of each{overlap_hint(children[row])}"
+            f"{names[other] if other >= 0 else None!r}. A tree allows one, and both remedies "
+            'change totals. If you keep one row for each child, as table.drop_duplicates("child") '
+            "does, it loses its other ancestors. If you give each lineage to from_paths, it "
+            "becomes several nodes, which is exact for maxima but counts twice in sums"
+            f"{overlap_hint(children[row])}"
         )
     if is_loop.any():
         _check_loops(names, np.unique(child[is_loop]), above, expects_roots)

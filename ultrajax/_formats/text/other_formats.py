@@ -19,6 +19,9 @@ _TEXTS = {
     r"<[?!]|<\w[^>(]*>": "XML, not Newick or NEXUS; convert phyloXML or NeXML first",
     r'\{\s*["}]|\[\s*\{\s*"': "JSON, not Newick or NEXUS; convert it first",
     r">[^\n]*\n\s*[^\s(\[]": "FASTA, not Newick or NEXUS: it holds sequences and no tree",
+    r"format-version:|\[(Term|Typedef)\]\s*id:": (
+        "an OBO ontology, not Newick or NEXUS; pass its is_a pairs to Hierarchy.from_edges"
+    ),
     r"version \S*git-lfs": "a Git LFS pointer, not the file itself; run git lfs pull",
 }
 
