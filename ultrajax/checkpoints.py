@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ultrajax._arguments.arrays import is_traced
 from ultrajax._core.factor import Factor, _restore_factor
 from ultrajax._core.support.pickles import stored
 from ultrajax._core.tree import Tree, from_stored
-from ultrajax._host.bundles import n_bundles
 
 __all__ = ["old_layout", "upgrade"]
 
@@ -40,7 +40,7 @@ def old_layout(template: Any, layout: int = 1) -> Any:
 
 
 def upgrade(restored: Any) -> Any:
-    """What was restored into `old_layout`, with each tree and factor built anew."""
+    """What was restored into `old_layout`, with each tree built anew from its `parents`."""
 
     def convert(node: Any) -> Any:
         if isinstance(node, _Factor):
@@ -48,7 +48,8 @@ def upgrade(restored: Any) -> Any:
         if isinstance(node, _Tree):
             n_leaves = np.shape(node._ordering.rank)[-1:]
             return from_stored(stored(node._nodes.parent), *n_leaves)
-        if isinstance(node, Tree) and _lacks_bundles(node):
+        # Its index arrays may be anything: a lenient restore pads them to the template's shapes.
+        if isinstance(node, Tree) and _holds_parents(node):
             return from_stored(stored(node.parents), node.n_leaves)
         return node
 
@@ -65,12 +66,10 @@ def _without_bundles(node: Any) -> Any:
     return replace(node, _ordering=replace(node._ordering, minima=minima))
 
 
-def _lacks_bundles(tree: Tree) -> bool:
-    """What a filter has left of a tree has no arrays, and so fits both layouts."""
-    has_arrays = np.ndim(tree.parents) > 0
-    return (
-        has_arrays and tree._packed_bundles is None and n_bundles(tree.n_leaves, tree.n_nodes) > 0
-    )
+def _holds_parents(tree: Tree) -> bool:
+    """What a filter has left of a tree has no arrays, and so fits every layout."""
+    is_array = isinstance(tree.parents, np.ndarray | jax.Array)
+    return is_array and tree.parents.ndim > 0 and not is_traced(tree.parents)
 
 
 # A checkpoint knows these by the names of their fields, or by their order.

@@ -80,11 +80,11 @@ def template():
     return {"A": A, "F": A.factor(), "stack": uj.stack([B, B]), "bias": jnp.ones(3), "adam": state}
 
 
-def restore(name, like):
+def restore(name, like, **options):
     if name.endswith(".eqx"):
         return eqx.tree_deserialise_leaves(FIXTURES / name, like)
     with ocp.StandardCheckpointer() as checkpointer:
-        return checkpointer.restore(FIXTURES.absolute() / name, like)
+        return checkpointer.restore(FIXTURES.absolute() / name, like, **options)
 
 
 def assert_refused(name, like):
@@ -191,6 +191,13 @@ def test_a_wide_tree_of_an_earlier_layout_is_upgraded(name, layout, lacks):
         assert_refused(name, like)
     state = checkpoints.upgrade(restore(name, checkpoints.old_layout(like, layout)))
     chex.assert_trees_all_close(state, saved, rtol=1e-4, atol=1e-5)
+
+
+def test_upgrade_repairs_what_a_lenient_restore_pads():
+    state = restore("wide_a50bc4a_orbax", wide_state("star"), strict=False)
+    chex.assert_trees_all_close(
+        checkpoints.upgrade(state), wide_state("zipf"), rtol=1e-4, atol=1e-5
+    )
 
 
 @pytest.mark.exhaustive
