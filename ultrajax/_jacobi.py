@@ -97,7 +97,7 @@ def _as_solution_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     def solve(_: object, b: Array) -> Array:
         # Nobody sees this run's report, so its failure has to show in the result.
         x, (_, residual) = _iterate(A, tol, maxiter, b, jnp.zeros_like(b))
-        return x * nan_unless(residual <= tol, x.dtype)
+        return nan_unless(residual <= tol, x)
 
     x = _as_solution(*primals)
     change = db - A.with_f(dA.f).matvec(x)

@@ -17,7 +17,7 @@ from ultrajax._core.support import sweeping
 from ultrajax._core.support.callbacks import call_host
 from ultrajax._core.support.sweeping import Indices
 from ultrajax._core.tree import Tree, single
-from ultrajax._device import learning
+from ultrajax._device import filtering, learning
 from ultrajax._device.guards import clipped_nodes, nan_unless
 from ultrajax._device.sums.folds import Branches
 from ultrajax._device.sums.inner import InnerTree
@@ -43,16 +43,27 @@ def log_softmax(logits: Any, tree: Tree, *, at: Any = None) -> Array:
     return sweeping.run(_log_softmax, single(tree)._indices, logits, "logits", -1, at=at)
 
 
-def conditional_log_softmax(logits: Any, tree: Tree) -> Array:
-    """`(..., n_nodes)` twice: a softmax among each node's children, multiplied down from the root.
+def conditional_log_softmax(logits: Any, tree: Tree, *, at: Any = None) -> Array:
+    """`(..., m) -> (..., n_nodes)`: a softmax among each node's children, multiplied down.
 
     That is YOLO9000's head. The root's logit is ignored, and one of -inf masks its whole subtree.
+    A node whose children are all masked keeps its probability.
+
+    Args:
+        logits: by default one for each node, in the tree's numbering.
+        at: `(m,)`, the node of each logit, as from `H.index(names)`. A node with no logit has 0.
+            A repeat raises, or gives NaN if `at` is traced.
 
     >>> tree = uj.Tree.from_parents([3, 3, 4, 4, -1])
     >>> print(np.exp(uj.nn.conditional_log_softmax(jnp.zeros(5), tree)).round(3))
     [0.25 0.25 0.5  0.5  1.  ]
     """
-    return sweeping.run(_conditional, single(tree)._indices, logits, "logits", -1, per_node=True)
+    indices = single(tree)._indices
+    if at is not None and arrays.is_readable(at):
+        nodes = np.asarray(arrays.node_list(at, tree.n_nodes, "logit"))
+        if (counts := np.bincount(nodes)).max() > 1:
+            raise ValueError(f"at repeats node {counts.argmax()}, but a node takes one logit")
+    return sweeping.run(_conditional, indices, logits, "logits", -1, per_node=True, at=at)
 
 
 def cross_entropy(log_probs: Any, labels: Any, tree: Tree, *, weights: Any = 1) -> Array:
@@ -130,8 +141,8 @@ def _log_softmax(tree: Indices, at: Any, _: None, logits: Array) -> Array:
     return jnp.moveaxis(rows, -1, 0)
 
 
-def _conditional(tree: Indices, _: None, __: None, logits: Array) -> Array:
-    return learning.conditional_log_softmax(Branches.of(*tree), settled(logits))
+def _conditional(tree: Indices, at: Any, _: None, logits: Array) -> Array:
+    return learning.conditional_log_softmax(Branches.of(*tree), at, settled(logits))
 
 
 @jax.jit
@@ -142,7 +153,7 @@ def _cross_entropy(tree: Indices, weights: Array, labels: Array, log_probs: Arra
         labels, in_range = clipped_nodes(labels, log_probs.shape[-1])
         values = weights.astype(working), labels, log_probs.astype(working)
         losses = learning.cross_entropy(Branches.of(*tree), *values)
-        return (losses * nan_unless(in_range, working)).astype(dtype)
+        return nan_unless(in_range, losses).astype(dtype)
 
     spec = PartitionSpec(*tuple(unsplit_along(log_probs, log_probs.ndim - 1))[:-1])
     return on_mesh(run, tree, weights, labels, log_probs, out=spec)
@@ -163,7 +174,7 @@ def _filter(tree: Rooted, valid: Array, weights: Array, x: Array) -> Array:
     def run(tree: Rooted, valid: Array, weights: Array, x: Array) -> Array:
         parent, edge, order, levels, point = opaque(tree)
         w = gather_or_zero(weights.astype(x.dtype), edge) if len(x) > 1 else jnp.zeros(1, x.dtype)
-        y = learning.tree_filter(InnerTree(parent, order, levels, point, None), w, x)
-        return y * nan_unless(valid, x.dtype)
+        y = filtering.tree_filter(InnerTree(parent, order, levels, point, None), w, x)
+        return nan_unless(valid, y)
 
     return arrays.apply_linear(run, (tree, valid, weights), x, arrays.promoted(x, weights))

@@ -108,3 +108,41 @@ def test_wrong_lengths_and_traced_parents_are_refused():
         tree.path_sums(np.ones(2))
     with pytest.raises(TypeError, match="built on the host"):
         jax.jit(uj.Tree.from_parents)(tree.parents)
+
+
+@pytest.mark.parametrize(
+    "parents",
+    [[-1], [1, 2, -1], *map(ref.make_parents, SHAPES), *map(ref.wide_parents, ref.WIDE)],
+    ids=["leaf", "path", *SHAPES, *ref.WIDE],
+)
+def test_depths_and_common_ancestors_of_any_nodes(parents):
+    tree, above = uj.Tree.from_parents(parents), ref.ancestry(np.array(parents))
+    nodes = np.arange(len(parents))
+    # Nodes are numbered upward, so the first that is above both is the lowest.
+    expected = np.array([(row & above).argmax(axis=1) for row in above]), above.sum(axis=1) - 1
+    for run in ancestors_and_depths, jax.jit(ancestors_and_depths):
+        jax.tree.map(np.testing.assert_array_equal, run(tree, nodes), expected)
+        assert run(tree, nodes)[1].dtype == np.int32
+
+
+def ancestors_and_depths(tree, nodes):
+    return tree.common_ancestor(nodes[:, None], nodes), tree.depth
+
+
+def test_common_ancestors_at_the_ends_of_the_range():
+    tree = uj.Tree.from_parents([3, 4, 3, 4, -1])
+    assert tree.common_ancestor(-1, 3) == 3 and tree.common_ancestor(-2, -2) == 1
+    traced = jax.jit(tree.common_ancestor)(np.array([-4, -1, 4, 5]), 0)
+    assert traced.tolist() == [5, 3, 4, 5]
+    with pytest.raises(ValueError, match="5 is out of range for 3 leaves and 5 nodes"):
+        tree.common_ancestor(5, 0)
+
+
+@pytest.mark.parametrize("parents", [[-1], [1, -1]])
+@pytest.mark.parametrize("at", [None, [0]])
+def test_the_log_sum_of_one_entry(parents, at):
+    tree = uj.Tree.from_parents(parents)
+    value, slope = jax.value_and_grad(lambda x: tree.subtree_logsumexp(x, at=at)[-1])(
+        np.array([100.0])
+    )
+    assert value == 100 and slope.tolist() == [1]

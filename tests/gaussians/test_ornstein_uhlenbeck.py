@@ -86,3 +86,18 @@ def test_under_nuts(x64, standard_promotion):
     assert sampler.get_samples()["pull"].mean() == pytest.approx(
         np.average(grid, weights=weights), rel=0.2
     )
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("root", ["stationary", 0])
+def test_a_known_root_has_a_gradient_where_the_pulls_lie_far_apart(root, x64, rng):
+    """The remedy that docs/processes.md gives. With `root=None`, this gradient is NaN."""
+    y, pull = rng.normal(size=(6, 2)), np.array([[5.25, 4.75], [4.75, 5.25]])
+
+    @jax.jit
+    def density(pull):
+        return uj.TreeProcess.ornstein_uhlenbeck(H.tree, H.lengths, pull, root=root).log_prob(y)
+
+    steps = 1e-5 * np.eye(4).reshape(4, 2, 2)
+    differences = [(density(pull + step) - density(pull - step)) / 2e-5 for step in steps]
+    np.testing.assert_allclose(jax.grad(density)(pull).ravel(), differences, rtol=1e-5)

@@ -215,3 +215,20 @@ def test_bad_input():
             call()
     losses = jax.jit(nn.cross_entropy)(rows, np.array([0, 3, -1, 2]), tree)
     assert np.isnan(losses).tolist() == [False, True, True, False]
+
+
+def test_conditional_logits_in_the_callers_order(form):
+    H = uj.Hierarchy.from_parents([-1, 0, 0, 1, 1])
+    at, logits = H.index(range(5)), np.log([1, 0.9, 0.1, 0.75, 0.25])
+    traced = jax.jit(lambda logits, at: nn.conditional_log_softmax(logits, H.tree, at=at))
+    for log_probs in nn.conditional_log_softmax(logits, H.tree, at=at), traced(logits, at):
+        assert_close(np.exp(log_probs)[at], [1, 0.9, 0.1, 0.675, 0.225])
+    assert_close(np.exp(traced(np.log([3]), at[4:]))[at], [1, 0.5, 0.5, 0.125, 0.375])
+    assert np.isnan(traced(logits, at[[0, 1, 2, 3, 3]])).all()
+    with pytest.raises(ValueError, match=f"at repeats node {at[3]}"):
+        nn.conditional_log_softmax(logits, H.tree, at=at[[0, 1, 2, 3, 3]])
+
+
+def test_a_hierarchy_in_place_of_its_tree():
+    with pytest.raises(TypeError, match=r"got Hierarchy; pass H\.tree"):
+        nn.log_softmax([0, 0], uj.Hierarchy.from_parents([-1, 0, 0]))

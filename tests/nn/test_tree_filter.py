@@ -92,3 +92,27 @@ def test_the_smallest_trees_and_bad_input():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             call()
+
+
+@pytest.mark.parametrize(("size", "weight"), [(16, 2), (200, 1.1), (200, -1.1)])
+@pytest.mark.sampled(size=16)
+def test_weights_beyond_one_do_not_cancel(size, weight, form):
+    edges, w = np.arange(size - 1)[:, None] + [0, 1], np.full(size - 1, weight, "f")
+    M = float(w[0]) ** np.abs(np.subtract.outer(*[np.arange(size)] * 2))
+    x = np.diag(np.full(size, 0.1, "f"))[:, [0, size // 2, -1]]
+    y, pull_back = jax.vjp(jax.jit(tree_filter), x, edges, w)
+    np.testing.assert_allclose(y, M @ x, rtol=2e-5)
+    np.testing.assert_allclose(pull_back(x)[0], M @ x, rtol=2e-5)
+
+
+def test_large_and_small_weights_on_any_tree(form, rng):
+    @jax.jit
+    def run(x, edges, w):
+        return jax.jvp(lambda w: tree_filter(x, edges, w), [w], [w])
+
+    for shape in SHAPES:
+        (edges, between), x = draw(shape, rng), rng.random((n, 8)).astype("f")
+        w = rng.choice([0, 0.5, 1.1, 1.1, 1.2], n - 1).astype("f")
+        M = np.prod(np.where(between, w.astype(float), 1), axis=2)
+        for actual, expected in zip(run(x, edges, w), [M @ x, M * between.sum(axis=2) @ x]):
+            np.testing.assert_allclose(actual, expected, rtol=2e-5)

@@ -110,6 +110,31 @@ def test_nothing_loops_branches_or_calls_the_host(platform):
     assert not re.search(r"stablehlo\.(while|case|if|custom_call)", text)
 
 
+@pytest.mark.exhaustive
+def test_a_tpu_gets_no_bitcast_of_64_bits(x64):
+    """It would refuse to compile one, as in jax-ml/jax#30629."""
+
+    def work(A, y, pull):
+        P = uj.TreeProcess.ornstein_uhlenbeck(A.tree, A.f, pull)
+        return P.log_prob(y) + A.solve(y).sum() + A.slogdet()[1]
+
+    arguments = ref.covariance("mixed"), np.ones((ref.N, 2)), np.eye(2)
+    exported = jax.export.export(jax.jit(jax.value_and_grad(work, 2)), platforms=["tpu"])
+    text = exported(*arguments).mlir_module()
+    assert "xf64>" in text and not re.search(r"bitcast_convert.*[fi]64>", text)
+
+
+def test_the_derivatives_of_gls_multiply_at_the_highest_precision(rng):
+    A, X, y = ref.covariance("mixed"), rng.normal(size=(ref.N, 3)), rng.normal(size=ref.N)
+
+    def slope(f):
+        return jax.grad(lambda f: uj.gls(A.with_f(f), X, y).coefficients[0])(f).sum()
+
+    text = jax.jit(jax.value_and_grad(slope)).lower(A.f).as_text()
+    products = re.findall(r"dot_general.*", text)
+    assert products and all("[HIGHEST, HIGHEST]" in product for product in products)
+
+
 def test_the_setting_selects_the_accelerators_program():
     A, x = ref.covariance("mixed", MEDIUM), jnp.ones(MEDIUM)
     density = jax.jit(uj.normal_logpdf)

@@ -112,18 +112,23 @@ def row_mask(where: Any, shape: tuple[int, ...]) -> Any:
     return mask
 
 
-def row_indices(index: Any, n: int, name: str) -> np.ndarray:
-    """Concrete indices into `n` rows, with the negative ones counted from the end."""
+def row_indices(index: Any, n: int, name: str, n_nodes: int | None = None) -> np.ndarray:
+    """Concrete indices into `n` rows, with the negative ones counted from the end.
+
+    With `n_nodes`, the inner nodes that follow the rows are in range too.
+    """
     rows = host_numbers(index, name)
     if rows.dtype.kind not in "iu" and rows.size:
         hint = "; for a mask, use np.flatnonzero(mask)" if rows.dtype == bool else ""
         raise TypeError(f"{name} must be integers, got dtype {rows.dtype}{hint}")
-    if (outside := (rows < -n) | (rows >= n)).any():
-        raise RowIndexError(f"{name} {rows[outside].flat[0]} is out of range for {n} rows")
-    return rows.astype(np.int32) % np.int32(n)
+    if (outside := (rows < -n) | (rows >= (n_nodes or n))).any():
+        size = f"{n} leaves and {n_nodes} nodes" if n_nodes else f"{n} rows"
+        raise RowIndexError(f"{name} {rows[outside].flat[0]} is out of range for {size}")
+    rows = rows.astype(np.int32)
+    return np.where(rows < 0, rows + np.int32(n), rows)
 
 
-def entry_indices(index: Any, n: int) -> Any:
+def entry_indices(index: Any, n: int, n_nodes: int | None = None) -> Any:
     """One side of `A[i, j]`. Only a concrete index can be checked against `n` here."""
     if isinstance(index, slice) or index is None or index is Ellipsis:
         raise TypeError(
@@ -131,7 +136,7 @@ def entry_indices(index: Any, n: int) -> Any:
             "A[i, jnp.arange(n)], and for a block A.submatrix(rows)"
         )
     if isinstance(index, np.ndarray) or is_readable(index):
-        rows = row_indices(index, n, "index")
+        rows = row_indices(index, n, "index", n_nodes)
         is_split = isinstance(index, Array) and not index.is_fully_replicated
         return index if is_split else rows
     index = jnp.asarray(index)

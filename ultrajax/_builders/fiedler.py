@@ -44,8 +44,8 @@ def from_fiedler(gaps: Any, diagonal: Any = None) -> Ultrametric:
     f = joined(jnp.broadcast_to(diagonal, n), gaps)
     if is_traced(gaps):
         return Ultrametric(*build_traced(_from_gaps, n, (), (gaps, diagonal), f)[:2])
-    valid = nan_unless(jnp.all(jnp.isfinite(diagonal)), f.dtype)
-    return Ultrametric(Tree.from_parents(parents_from_gaps(np.arange(n), gaps)), f * valid)
+    f = nan_unless(jnp.all(jnp.isfinite(diagonal)), f)
+    return Ultrametric(Tree.from_parents(parents_from_gaps(np.arange(n), gaps)), f)
 
 
 def _from_gaps(gaps: np.ndarray, diagonal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

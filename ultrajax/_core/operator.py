@@ -101,8 +101,9 @@ class Ultrametric(Immutable):
     def matvec(self, x: Any, *, precision: Any = None) -> Array:
         """`(n, ...) -> (n, ...)`: the product along the first axis, in O(n) per column.
 
-        By default each entry is within a few roundings of `max|f| * sum|x|`. With
-        `precision="highest"` it is within a few of `|A| @ |x|`, as in a dense product.
+        By default an entry's error is relative to `max|f| * sum|x|`: usually a few roundings,
+        and some hundreds at worst. With `precision="highest"` it is a few roundings of
+        `|A| @ |x|`, as in a dense product, and the gradient in `f` is as good.
         `None`, and `@`, follow `jax.default_matmul_precision`.
 
         >>> A = uj.Ultrametric(uj.Tree.from_parents([3, 3, 4, 4, -1]), [0, 0, 0, 1, 1e9])
@@ -210,7 +211,7 @@ class Ultrametric(Immutable):
         if isinstance(other, Ultrametric):
             same = _same_tree(checked(self).tree, checked(other).tree)
             f = combine(*self._promoted_with(other.f, "f"))
-            return self.with_f(f if same is None else f * nan_unless(same, f.dtype))
+            return self.with_f(f if same is None else nan_unless(same, f))
         f, c = self._promoted_with(other, "c")
         if c.ndim:
             raise ValueError(

@@ -12,6 +12,7 @@ from jax.tree_util import DictKey
 from ultrajax._arguments.arrays import (
     entry_indices,
     host_numbers,
+    is_readable,
     is_traced,
     to_device,
 )
@@ -22,7 +23,7 @@ from ultrajax._host.gaps import Ordering
 from ultrajax._host.layout import Layout, Nodes, build_layout, layout_shapes
 from ultrajax._host.levels import Levels
 from ultrajax._host.pytrees import exportable
-from ultrajax._host.topology import checked_parents
+from ultrajax._host.topology import checked_parents, edges_from_root
 
 
 @exportable
@@ -68,6 +69,17 @@ class Tree(Immutable):
         if is_traced(rank) or not isinstance(rank, Array) or not rank.is_fully_addressable:
             return jnp.argsort(rank, axis=-1).astype(np.int32)
         return to_device(np.argsort(np.asarray(rank), axis=-1).astype(np.int32))
+
+    @property
+    def depth(self) -> Array:
+        """`(n_nodes,)` integers: the number of edges from the root to each node.
+
+        >>> print(uj.Tree.from_parents([3, 4, 3, 4, -1]).depth)
+        [2 1 2 1 0]
+        """
+        if not is_readable(single(self).parents):
+            return sweeping.depth(self._indices)
+        return to_device(edges_from_root(np.asarray(self.parents)))
 
     @property
     def n_leaves(self) -> int:
@@ -149,15 +161,16 @@ class Tree(Immutable):
         return single(self)._levels, self._nodes, self._packed_bundles
 
     def common_ancestor(self, i: Any, j: Any) -> Array:
-        """The node at which rows `i` and `j` meet, with the index rules of `A[i, j]`.
+        """The lowest node at or above both `i` and `j`, which are nodes and broadcast together.
 
-        A traced index out of range gives `n_nodes`, which is no node.
+        A negative index counts from the last leaf, as in `A[i, j]`. A traced index out of range
+        gives `n_nodes`, which is no node.
 
-        >>> print(uj.Tree.from_parents([3, 4, 3, 4, -1]).common_ancestor(0, jnp.arange(3)))
-        [0 4 3]
+        >>> print(uj.Tree.from_parents([3, 4, 3, 4, -1]).common_ancestor(0, jnp.arange(5)))
+        [0 4 3 3 4]
         """
-        i, j = (entry_indices(index, single(self).n_leaves) for index in (i, j))
-        return entries.common_ancestor(self._levels, self._ordering, self.n_nodes, i, j)
+        i, j = (entry_indices(index, single(self).n_leaves, self.n_nodes) for index in (i, j))
+        return entries.common_ancestor(self._levels, self._nodes, self._ordering, i, j)
 
     def __repr__(self) -> str:
         if not hasattr(self.parents, "shape"):  # JAX builds trees of placeholders.
@@ -186,9 +199,10 @@ class Tree(Immutable):
 def single(tree: Tree) -> Tree:
     """Return `tree`, after checking that it is one `Tree` and not a stack of them."""
     if not isinstance(tree, Tree):
-        raise TypeError(
-            f"tree must be a Tree, got {type(tree).__name__}; build one with Tree.from_parents"
-        )
+        kind = type(tree).__name__
+        owner = {"Hierarchy": "H", "Ultrametric": "A", "Classes": "classes"}.get(kind)
+        remedy = f"pass {owner}.tree" if owner else "build one with Tree.from_parents"
+        raise TypeError(f"tree must be a Tree, got {kind}; {remedy}")
     if tree.parents.ndim != 1:
         raise ValueError(
             f"this is a stack of {tree.parents.shape[:-1]} trees; map over it with jax.vmap"

@@ -7,30 +7,40 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from ultrajax._plumbing.absorbing import times_change
+
 
 def everywhere(condition: Array, axis: int | None = None) -> Array:
     """`jnp.all`, as a sum of floats. That compiles to one kernel on a CPU, and `all` to four."""
     return jnp.sum(jnp.where(condition, 0, 1).astype(jnp.float32), axis) == 0
 
 
-def nan_unless(condition: Array, dtype: DTypeLike) -> Array:
-    """1 or NaN. A factor, not a `where`, so that derivatives turn to NaN with the value.
-
-    It holds no NaN of its own, which `debug_nans` and `checkify` would report.
-    """
+def one_or_nan(condition: Array, dtype: DTypeLike) -> Array:
+    """It holds no NaN of its own, which `debug_nans` and `checkify` would report."""
     one_or_zero = condition.astype(dtype)
     return one_or_zero / one_or_zero
 
 
 @jax.custom_jvp
+def nan_unless(condition: Array, x: Array) -> Array:
+    """`x` where `condition` holds. Elsewhere it is NaN, and so is a gradient that uses it."""
+    return x * one_or_nan(condition, x.dtype)
+
+
+@nan_unless.defjvp
+def _nan_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Array]) -> Any:
+    return nan_unless(*primals), times_change(one_or_nan(primals[0], primals[1].dtype), tangents[1])
+
+
+@jax.custom_jvp
 def nan_slope_unless(condition: Array, x: Array) -> Array:
-    """`x` itself, but with a derivative of NaN unless `condition`."""
+    """`x` itself, with the derivative of `nan_unless`."""
     return x
 
 
 @nan_slope_unless.defjvp
 def _nan_slope_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Array]) -> Any:
-    return nan_slope_unless(*primals), tangents[1] * nan_unless(primals[0], primals[1].dtype)
+    return nan_slope_unless(*primals), _nan_jvp(primals, tangents)[1]
 
 
 @jax.custom_jvp

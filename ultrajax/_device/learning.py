@@ -1,24 +1,32 @@
-"""Softmaxes, the cross-entropy and the filter, from the sweeps. Arrays have the nodes first."""
+"""Softmaxes and the cross-entropy, from the sweeps. Arrays have the nodes first."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ultrajax._device.guards import everywhere, nan_unless
 from ultrajax._device.sums import folds, inner, segments
 from ultrajax._device.sums.folds import Branches, Split, each
 from ultrajax._device.sums.inner import InnerTree
 from ultrajax._host.levels import NONE
-from ultrajax._plumbing.indexing import MAXIMUM, SUM, align, gather, scaled, set_at
+from ultrajax._plumbing.indexing import MAXIMUM, SUM, align, gather, gather_or_zero, set_at
 from ultrajax._plumbing.settling import moved_axis, settled
 
 # From here on, the bits of an int32 are those of a normal float32, and in the same order.
 _NORMAL = 2**23
 
 
+def masked_log_softmax(logits: Array) -> Array:
+    """`jax.nn.log_softmax`, but a row that is all -inf stays so, and has finite derivatives."""
+    top = lax.stop_gradient(jnp.max(logits, axis=-1, keepdims=True))
+    shifted = logits - jnp.where(top == -jnp.inf, 0, top)
+    total = jnp.sum(jnp.exp(shifted), axis=-1, keepdims=True)
+    return shifted - jnp.log(jnp.where(total == 0, 1, total))
+
+
 def log_softmax(tree: Branches, at: Array | None, logits: Array) -> Array:
     """`(..., m) -> (..., n_nodes)`, with the classes last. A node has the sum of its classes."""
-    of_classes = settled(jax.nn.log_softmax(logits))
+    of_classes = settled(masked_log_softmax(logits))
     leaves, above = folds.subtree_logsumexp(tree, at, moved_axis(of_classes, -1, 0))
 
     def as_rows(log_sums: Array) -> Array:
@@ -28,8 +36,14 @@ def log_softmax(tree: Branches, at: Array | None, logits: Array) -> Array:
     return jnp.concatenate([of_classes if at is None else as_rows(leaves), as_rows(above)], axis=-1)
 
 
-def conditional_log_softmax(tree: Branches, logits: Array) -> Array:
+def conditional_log_softmax(tree: Branches, at: Array | None, logits: Array) -> Array:
     """The path sums of a log-softmax among siblings. If all of them are masked, each is -inf."""
+    if at is not None:
+        n_nodes = len(tree.leaf_parent) + tree.n_inner
+        entries = lax.iota(np.int32, len(at))
+        entry = set_at(jnp.full_like(at, NONE, shape=n_nodes), at, entries)
+        log_probs = conditional_log_softmax(tree, None, gather_or_zero(logits, entry))
+        return nan_unless(everywhere(gather(entry, at) == entries), log_probs)
     if not tree.n_inner:
         return jnp.zeros_like(logits)
     z, is_root = tree.split(logits), align(tree.inner.parent == NONE, logits)
@@ -83,9 +97,3 @@ def _is_at_or_above(tree: InnerTree, nodes: Array) -> Array:
     ends = inner.sweep(tree, lax.bitcast_convert_type(first, np.float32), up=True, fold=MAXIMUM)
     last, place = lax.bitcast_convert_type(ends, np.int32), gather(first, nodes)[None]
     return (align(first, place) <= place) & (place <= align(last, place))
-
-
-def tree_filter(tree: InnerTree, w: Array, x: Array) -> Array:
-    """y(u) = (1 - w²) s(u) + w y(parent), for the up-sweep s. The root's `w` must be 0."""
-    s = inner.sweep(tree, x, w, up=True)
-    return inner.sweep(tree, scaled((1 - w) * (1 + w), s), w, up=False)

@@ -10,11 +10,12 @@ from jax import Array, lax
 
 from ultrajax._device.factorisation import elimination
 from ultrajax._device.factorisation.elimination import Elimination
-from ultrajax._device.guards import anywhere, everywhere, nan_slope_unless, nan_unless
+from ultrajax._device.guards import anywhere, everywhere, nan_slope_unless, nan_unless, one_or_nan
 from ultrajax._device.pivoted import equations
 from ultrajax._device.sums.nodes import at_points, edge_lengths
 from ultrajax._device.sums.product import multiply
 from ultrajax._host.levels import Levels
+from ultrajax._plumbing.absorbing import times_change
 from ultrajax._plumbing.indexing import opaque
 
 # The most that one rounding of one value of f may change a determinant, relatively.
@@ -41,7 +42,7 @@ def solve(path: Path, levels: Levels, f: Array, factors: Elimination, b: Array) 
     def substitute(_: object, b: Array) -> Array:
         if path in (Path.ASSUMED_DEFINITE, Path.ONE_SIGNED):
             x = elimination.apply_inverse(levels, factors, b)
-            return x * nan_unless(_regular(path, factors), b.dtype)
+            return nan_unless(_regular(path, factors), x)
         return _refined(path, levels, f, factors, b)
 
     return lax.custom_linear_solve(partial(multiply, levels, f), b, substitute, symmetric=True)
@@ -68,7 +69,7 @@ def _refined(path: Path, levels: Levels, f: Array, factors: Elimination, b: Arra
 
     start = _Estimate(jnp.zeros_like(b), b, jnp.ones_like(b[:1], bool))
     x, _, sound = lax.fori_loop(0, jnp.where(mixed, 2, 1), improve, start)
-    return x * nan_unless(sound & (~factors.stable | _regular(path, factors)), b.dtype)
+    return nan_unless(sound & (~factors.stable | _regular(path, factors)), x)
 
 
 def _apply_inverse(path: Path, levels: Levels, f: Array, factors: Elimination, b: Array) -> Array:
@@ -103,8 +104,7 @@ def slogdet(path: Path, levels: Levels, f: Array, factors: Elimination) -> tuple
 
     levels = opaque(levels)
     if path is Path.ASSUMED_DEFINITE:
-        sign = nan_unless(factors.definite, f.dtype)
-        return sign, sign * along_tree(f)[1]
+        return one_or_nan(factors.definite, f.dtype), nan_unless(factors.definite, along_tree(f)[1])
     return _either(path, along_tree, _pivoted_slogdet, levels, f, factors)
 
 
@@ -113,7 +113,7 @@ def inverse_diagonal(path: Path, levels: Levels, f: Array, factors: Elimination)
         diagonal = elimination.inverse_diagonal(
             levels, elimination.attached(levels, edge_lengths(levels, f), factors)
         )
-        return diagonal * nan_unless(_regular(path, factors), f.dtype)
+        return nan_unless(_regular(path, factors), diagonal)
 
     def with_pivoting(levels: Levels, needed: Array | None, points: Array) -> Array:
         return _pivoted_terms(levels, needed, points)[2][: levels.n_leaves]
@@ -152,8 +152,8 @@ def _pivoted_terms(levels: Levels, needed: Array | None, f: Array) -> tuple[Arra
         sign, logdet, gradient = equations.slogdet_and_gradient(levels, f)
         firm = everywhere(jnp.abs(f * gradient) * jnp.finfo(f.dtype).eps <= _LOST_DETERMINANT)
         singular = (sign == 0) & everywhere(jnp.isfinite(f))
-        reported = nan_unless(firm | singular, f.dtype)
-        return sign * reported, logdet * reported, gradient * nan_unless(firm & ~singular, f.dtype)
+        sign, logdet = (nan_unless(firm | singular, term) for term in (sign, logdet))
+        return sign, logdet, nan_unless(firm & ~singular, gradient)
 
     if needed is None:
         return terms(f)
@@ -168,4 +168,4 @@ def _pivoted_slogdet(levels: Levels, needed: Array | None, f: Array) -> tuple[Ar
 @_pivoted_slogdet.defjvp
 def _pivoted_slogdet_jvp(primals: Any, tangents: Any) -> Any:
     sign, logdet, gradient = _pivoted_terms(*primals)
-    return (sign, logdet), (jnp.zeros_like(sign), jnp.sum(gradient * tangents[2]))
+    return (sign, logdet), (jnp.zeros_like(sign), jnp.sum(times_change(gradient, tangents[2])))

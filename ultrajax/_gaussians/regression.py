@@ -105,27 +105,49 @@ def _weakest_direction(xp: Any, X: Any, eps: float) -> tuple[Any, Any]:
     return values[-1] <= eps * max(8, math.sqrt(n) / 4) * values[0], directions[-1]
 
 
+@jax.custom_jvp
+def _qr(X: Array) -> tuple[Array, Array]:
+    """JAX's own derivative multiplies at the default precision, which on a GPU is TF32."""
+    Q, R = jnp.linalg.qr(X)
+    return Q, R
+
+
+@_qr.defjvp
+def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    """Qᵀ dX R⁻¹ is the sum of the skew Qᵀ dQ and the upper triangular dR R⁻¹."""
+    Q, R = _qr(*primals)
+    with jax.default_matmul_precision("highest"):
+        moved = solve_triangular(R, tangents[0].T, trans="T").T
+        within = Q.T @ moved
+        upper = jnp.triu(within) + jnp.tril(within, -1).T
+        return (Q, R), (moved - Q @ upper, upper @ R)
+
+
 def _fit(
     is_checked: bool, levels: Levels, f: Array, data: Array, where: Array, known: Array | None
 ) -> GLSResult:
     levels, data = opaque(levels), jnp.where(where[:, None], data, 0)
     white, logdet = density.whitened(levels, edge_lengths(levels, settled(f)), where, data)
     n, p = jnp.sum(where.astype(f.dtype)), data.shape[1] - 1
+    # NaN comes last, so that a bad fit which a batch leaves out has a finite derivative to discard.
+    has_fit = jnp.asarray(True)
     if not is_checked:
         eps = float(jnp.finfo(f.dtype).eps)
-        dependent, _ = _weakest_direction(jnp, lax.stop_gradient(data[:, :p]), eps)
-        white *= nan_unless(~dependent, f.dtype)
+        has_fit = ~_weakest_direction(jnp, lax.stop_gradient(data[:, :p]), eps)[0]
+        white = _or_else(has_fit, white, jnp.eye(*white.shape, dtype=f.dtype))
 
     with jax.default_matmul_precision("highest"):
-        Q, R = jnp.linalg.qr(jnp.pad(white[:, :p], [(0, max(p - len(data), 0)), (0, 0)]))
+        Q, R = _qr(jnp.pad(white[:, :p], [(0, max(p - len(data), 0)), (0, 0)]))
         Q, inverse = Q[: len(data)], solve_triangular(R, jnp.eye(p, dtype=f.dtype))
         squares = jnp.sum(jnp.square(white[:, p] - Q @ (fitted := white[:, p] @ Q)))
         coefficients, unscaled = inverse @ fitted, inverse @ inverse.T
     if known is None:
-        squares *= nan_unless(n > p, f.dtype)
-        scale, best_scale = squares / (n - p), squares / n
+        has_scale = has_fit & (n > p)
+        squares = _or_else(has_scale, squares, 1)
+        scale, best_scale = squares / jnp.maximum(n - p, 1), squares / jnp.maximum(n, 1)
     else:
-        scale = best_scale = known * nan_unless((known > 0) & (known < jnp.inf), f.dtype)
+        has_scale = (known > 0) & (known < jnp.inf)
+        scale = best_scale = jnp.where(has_scale, known, 1)
 
     def in_scales(count: Array, scale: Array) -> Array:
         """The quadratic form. An estimated scale makes it the count, even in a perfect fit."""
@@ -135,7 +157,14 @@ def _fit(
         return -(count * jnp.log(2 * math.pi * scale) + in_scales(count, scale) + logdet) / 2
 
     restricted = likelihood(n - p, scale) - jnp.sum(jnp.log(jnp.abs(jnp.diagonal(R))))
-    return GLSResult(coefficients, scale * unscaled, scale, likelihood(n, best_scale), restricted)
+    results = coefficients, scale * unscaled, scale, likelihood(n, best_scale), restricted
+    has_both = has_fit & has_scale
+    return GLSResult(*map(nan_unless, (has_fit, has_both, has_scale, has_both, has_both), results))
+
+
+def _or_else(condition: Array, x: Array, stand_in: Any) -> Array:
+    """`jnp.where`, with the derivative of `x` everywhere."""
+    return jnp.where(condition, x, stand_in + (x - lax.stop_gradient(x)))
 
 
 @partial(jax.jit, static_argnums=0)

@@ -62,6 +62,10 @@ def fold_from_root(combine: np.ufunc, parents: np.ndarray, values: np.ndarray) -
     return folded
 
 
+def edges_from_root(parents: np.ndarray) -> np.ndarray:
+    return fold_from_root(np.add, parents, (parents >= 0).astype(np.int32))
+
+
 def child_counts(parents: np.ndarray) -> np.ndarray:
     return np.bincount(parents[parents >= 0], minlength=len(parents))
 

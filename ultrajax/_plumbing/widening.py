@@ -14,6 +14,7 @@ from jax import Array
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
+from ultrajax._plumbing.absorbing import times_change
 from ultrajax._plumbing.kernels import of_chosen
 
 Result = TypeVar("Result")
@@ -65,7 +66,7 @@ def _jvp(arrays: Sequence[Array], tangents: Sequence[Any], *, program: Any) -> A
 
     if [result.shape for result in program.out_avals] == [()]:  # One call then gives both.
         value, gradient = _sealed(value_and_gradient, arrays)
-        return [value], [sum(jnp.sum(g * change) for g, change in zip(gradient, changes))]
+        return [value], [sum(jnp.sum(times_change(*pair)) for pair in zip(gradient, changes))]
     return _with_x64.bind(*arrays, program=program), _sealed(slopes, arrays, changes)
 
 

@@ -190,7 +190,7 @@ def _kl_divergence(p: TreeNormal, q: TreeNormal) -> Array:
     if p.where is None:
         return total
     # Densities of different rows have no divergence.
-    return total * nan_unless(jnp.all(jnp.equal(*jnp.broadcast_arrays(*masks))), total.dtype)
+    return nan_unless(jnp.all(jnp.equal(*jnp.broadcast_arrays(*masks))), total)
 
 
 def _differ(one: Array | None, other: Array | None) -> bool:

@@ -49,7 +49,7 @@ def _build(
     (layout, sources), valid = call_host(
         lambda *given: laid_out(*builder(*given, *options)), any_tree, types, arguments
     )
-    return Tree(*layout), jnp.take(values * nan_unless(valid, values.dtype), sources), sources
+    return Tree(*layout), jnp.take(nan_unless(valid, values), sources), sources
 
 
 def call_host(

@@ -16,6 +16,7 @@ from ultrajax._device.sums.folds import Branches
 from ultrajax._host.layout import Nodes
 from ultrajax._host.levels import Levels
 from ultrajax._plumbing.settling import settled
+from ultrajax._plumbing.sharding import on_mesh
 
 # The last is the packed bundles, if the tree has any.
 Indices = tuple[Levels, Nodes, Array | None]
@@ -53,6 +54,16 @@ def path_min(tree: Indices, _: None, __: None, t: Array) -> Array:
 
 def subtree_logsumexp(tree: Indices, at: Any, _: None, x: Array) -> Array:
     return folds.subtree_logsumexp(Branches.of(*tree), at, settled(x)).joined()
+
+
+@jax.jit
+def depth(tree: Indices) -> Array:
+    """In integers, since float32 cannot count the edges of the deepest trees."""
+
+    def count_edges(tree: Indices) -> Array:
+        return folds.path_sums(Branches.of(*tree), None, (tree[1].parents >= 0).astype(jnp.int32))
+
+    return on_mesh(count_edges, tree)
 
 
 def run(
@@ -107,7 +118,7 @@ def _run(sweep: Sweep, axis: int, tree: Indices, at: Any, weights: Any, values: 
             return jnp.moveaxis(sweep(tree, None, weights, jnp.moveaxis(x, axis, 0)), 0, axis)
         at, in_range = clipped_nodes(at, len(tree[1].parents))
         result = sweep(tree, at, weights, jnp.moveaxis(x, axis, 0))
-        return jnp.moveaxis(result, 0, axis) * nan_unless(everywhere(in_range), x.dtype)
+        return nan_unless(everywhere(in_range), jnp.moveaxis(result, 0, axis))
 
     dtype = arrays.promoted(*jax.tree.leaves((values, weights)))
     return arrays.apply_linear(along_axis, (tree, at, weights), values, dtype, axis)

@@ -68,10 +68,9 @@ def moments(model: Model, y: Array) -> tuple[Array, Array]:
     exact = jnp.where(align(model.noise == 0, y), jnp.abs(y), 0)
     slack = _AGREEMENT * jnp.finfo(y.dtype).eps * jnp.max(exact, axis=0, keepdims=True)
     agree = align(factors.pivots != 0, y) | (jnp.abs(contrasts) <= slack)
-    sound = nan_unless(
-        model.valid & everywhere(jnp.isfinite(contrasts) & agree, axis=0)[None], y.dtype
-    )
-    return _mean(model, factors, y, contrasts) * sound, align(_variance(model, factors), y) * sound
+    sound = model.valid & everywhere(jnp.isfinite(contrasts) & agree, axis=0)[None]
+    mean, variance = _mean(model, factors, y, contrasts), align(_variance(model, factors), y)
+    return nan_unless(sound, mean), nan_unless(sound, variance)
 
 
 def deviations(model: Model, white: Array) -> Array:

@@ -10,9 +10,10 @@ from jax import Array
 from ultrajax._device.factorisation import elimination
 from ultrajax._device.factorisation.elimination import Elimination
 from ultrajax._device.factorisation.variances import UNSEEN
-from ultrajax._device.guards import nan_unless, ratio
+from ultrajax._device.guards import nan_unless, one_or_nan, ratio
 from ultrajax._host.levels import Levels
-from ultrajax._plumbing.indexing import align, gather, scaled
+from ultrajax._plumbing.absorbing import times_change
+from ultrajax._plumbing.indexing import align, gather
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
@@ -39,8 +40,8 @@ def whitened(levels: Levels, w: Array, observed: Array, y: Array) -> tuple[Array
     white, deviations = _standardised(
         levels, factors, elimination.contrasts(levels, factors.shares, y)
     )
-    definite = nan_unless(factors.definite, y.dtype)
-    return white * definite, 2 * jnp.sum(jnp.log(deviations)) * definite
+    logdet = 2 * jnp.sum(jnp.log(deviations))
+    return nan_unless(factors.definite, white), nan_unless(factors.definite, logdet)
 
 
 @jax.custom_jvp
@@ -58,11 +59,12 @@ def _log_density_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     contrasts = _contrasts(levels, factors, y, shift)
     alpha = elimination.solution_sums(levels, factors.shares, factors.pivots, contrasts)
     kappa = elimination.inverse_sums(levels, factors.shares, factors.pivots)
-    slope = jnp.sum(scaled(dw, alpha * alpha - align(kappa, y)), axis=0) / 2
-    slope -= jnp.sum(alpha[: len(y)] * dy, axis=0)
+    slope = jnp.sum(times_change(alpha * alpha - align(kappa, y), align(dw, y)), axis=0) / 2
+    slope -= jnp.sum(times_change(alpha[: len(y)], dy), axis=0)
     if shift is not None:
-        slope += jnp.sum(alpha * d_shift)
-    return _of_contrasts(levels, factors, contrasts), slope * nan_unless(factors.definite, y.dtype)
+        slope += jnp.sum(times_change(alpha, d_shift))
+    slope = times_change(one_or_nan(factors.definite, y.dtype), slope)
+    return _of_contrasts(levels, factors, contrasts), slope
 
 
 def _contrasts(levels: Levels, factors: Elimination, y: Array, shift: Array | None) -> Array:
@@ -75,7 +77,7 @@ def _of_contrasts(levels: Levels, factors: Elimination, contrasts: Array) -> Arr
     white, deviations = _standardised(levels, factors, contrasts)
     constants = jnp.where(gather(factors.pivots, levels.first) == UNSEEN, 0, _LOG_ROOT_TWO_PI)
     total = jnp.sum(white * white / 2 + align(jnp.log(deviations) + constants, white), axis=0)
-    return -total * nan_unless(factors.definite, total.dtype)
+    return nan_unless(factors.definite, -total)
 
 
 def _standardised(levels: Levels, factors: Elimination, contrasts: Array) -> tuple[Array, Array]:

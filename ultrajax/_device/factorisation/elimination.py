@@ -160,7 +160,7 @@ def whiten(levels: Levels, f: Array, factors: Elimination, y: Array) -> Array:
     levels = opaque(levels)
     factors = attached(levels, edge_lengths(levels, f), factors)
     white = ratio(contrasts(levels, factors.shares, y), align(jnp.sqrt(factors.pivots), y))
-    return gather(white, levels.first) * nan_unless(factors.definite, y.dtype)
+    return nan_unless(factors.definite, gather(white, levels.first))
 
 
 def color(levels: Levels, f: Array, factors: Elimination, z: Array) -> Array:
@@ -171,4 +171,4 @@ def color(levels: Levels, f: Array, factors: Elimination, z: Array) -> Array:
     # A point takes the part of the contrast that its sibling has of the mean.
     scale = root(factors.pivots) * sweeps.at_sibling(levels, factors.shares.edge)
     steps = scaled(scale, at_first - sweeps.at_sibling(levels, at_first))
-    return sweeps.path_sums(levels, steps)[: len(z)] * nan_unless(factors.semidefinite, z.dtype)
+    return nan_unless(factors.semidefinite, sweeps.path_sums(levels, steps)[: len(z)])

@@ -142,11 +142,12 @@ def _unit(f: Array) -> Array:
     A few large entries hardly move it, but it stays near enough for them not to overflow.
     """
     f, limits = lax.stop_gradient(f), jnp.finfo(f.dtype)
-    exponents = jnp.frexp(f)[1]
-    typical = jnp.sum(exponents.astype(f.dtype)) / jnp.maximum(jnp.sum((f != 0).astype(f.dtype)), 1)
-    least = jnp.frexp(jnp.max(jnp.abs(f)))[1] - limits.maxexp // 3
-    exponent = jnp.minimum(jnp.maximum(typical.astype(least.dtype), least) - 1, limits.maxexp - 2)
-    return jnp.ldexp(jnp.ones_like(typical), exponent)
+    exponents = jnp.floor(jnp.log2(jnp.where(f == 0, 1, jnp.abs(f))))
+    typical = jnp.sum(exponents) / jnp.maximum(jnp.sum((f != 0).astype(f.dtype)), 1)
+    least = jnp.max(jnp.where(f == 0, -jnp.inf, exponents)) - limits.maxexp // 3
+    # A table, since `frexp` and `ldexp` cast bits, which a TPU cannot do in float64.
+    powers = jnp.asarray(2.0 ** np.arange(limits.minexp, limits.maxexp - 1), f.dtype)
+    return gather(powers, (jnp.maximum(typical, least) - limits.minexp).astype(np.int32))
 
 
 def _leaves(diagonal: Array) -> Array:

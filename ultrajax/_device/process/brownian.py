@@ -19,7 +19,7 @@ def log_density(tree: Topology, variance: Array, shift: Array, data: Data, flat:
     w, on_edges = model.w + jnp.pad(model.noise, (0, len(y))), nodes.along_edges(*tree, shift)[0]
     result = density.log_density(model.levels, w, model.observed, y, on_edges, flat)
     is_proper = ~everywhere(~model.observed) | (not flat)
-    return result * nan_unless(model.valid & is_proper, y.dtype)
+    return nan_unless(model.valid & is_proper, result)
 
 
 def moments(
@@ -39,9 +39,9 @@ def moments(
     model = _model(tree, variance, data)
     root, root_variance = conditioning.root_estimate(model, y)
     means, spreads = conditioning.moments(model, jnp.stack([y - root, jnp.ones_like(y)], axis=1))
-    known = nan_unless(root_variance < jnp.inf, y.dtype)
+    known = root_variance < jnp.inf
     spread = spreads[:, 0] + root_variance * jnp.square(1 - means[:, 1])
-    return (prior_mean + root + means[:, 0]) * known, spread * known
+    return nan_unless(known, prior_mean + root + means[:, 0]), nan_unless(known, spread)
 
 
 def _model(tree: Topology, variance: Array, data: Data) -> conditioning.Model:

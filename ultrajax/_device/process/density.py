@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ultrajax._device.guards import nan_slope_unless, nan_unless
+from ultrajax._device.guards import nan_slope_unless, nan_unless, one_or_nan
 from ultrajax._device.process import matrices
 from ultrajax._device.process.elimination import (
     Factors,
@@ -31,6 +31,7 @@ from ultrajax._device.process.observations import Observations, Rows
 from ultrajax._device.process.passes import from_above, from_siblings
 from ultrajax._device.process.posterior import Root, Solution, refined
 from ultrajax._device.process.soundness import soundness
+from ultrajax._plumbing.absorbing import times_change
 
 
 def log_density(
@@ -47,7 +48,7 @@ def _deviance(flat: bool, eps: float, model: Model, seen: Observations) -> Array
     """The quadratic form and the log-determinant."""
     factors = eliminate(model, seen, flat)
     total = _total(model, seen, factors, refined(model, seen, factors, Root.estimated(factors)))
-    return total * nan_unless(soundness(model, seen, factors, eps).results, total.dtype)
+    return nan_unless(soundness(model, seen, factors, eps).results, total)
 
 
 def _total(model: Model, seen: Observations, factors: Factors, solution: Solution) -> Array:
@@ -80,12 +81,14 @@ def _deviance_jvp(flat: bool, eps: float, primals: Any, tangents: Any) -> tuple[
     parts += [_without_means(_of_squares(model, seen, solution)) for solution in each[1:]]
 
     def along(change: Array, *terms: Array) -> Array:
-        return jnp.sum(nan_slope_unless(sound.slopes, sum(terms[1:], terms[0])) * change)
+        return jnp.sum(
+            times_change(nan_slope_unless(sound.slopes, sum(terms[1:], terms[0])), change)
+        )
 
     changes = _Gradient(d_model.Q, d_model.T, d_model.s, d_seen.sharp, d_seen.rest)
     slope = jnp.sum(jnp.stack(jax.tree.leaves(jax.tree.map(along, changes, *parts))))
-    guard = nan_unless(sound.results, slope.dtype)
-    return _total(model, seen, factors, each[0]) * guard, slope * guard
+    guard = one_or_nan(sound.results, slope.dtype)
+    return _total(model, seen, factors, each[0]) * guard, times_change(guard, slope)
 
 
 def _solutions(model: Model, seen: Observations, factors: Factors, flat: bool) -> Solution:
@@ -123,7 +126,7 @@ def _of_squares(model: Model, seen: Observations, solution: Solution) -> _Gradie
 def _guarded(is_sound: Array, gradient: _Gradient) -> _Gradient:
     """These entries multiply a large precision by a small variance."""
 
-    guard = nan_unless(is_sound, gradient.Q.dtype)
+    guard = one_or_nan(is_sound, gradient.Q.dtype)
 
     def of_rows(rows: Any) -> Any:
         return None if rows is None else rows._replace(H=rows.H * guard, noise=rows.noise * guard)

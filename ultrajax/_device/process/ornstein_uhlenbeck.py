@@ -7,10 +7,12 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ultrajax._device.guards import everywhere, nan_unless
 from ultrajax._device.process.matrices import diagonal, identity, product, sandwich, transposed
+from ultrajax._plumbing.indexing import gather
 
 # Series are summed where their argument is under this, with enough terms for float64.
 _SMALL, _TERMS = 0.5, 16
@@ -39,8 +41,10 @@ def _mean_decay(x: Array) -> Array:
 def with_a_pull_matrix(t: Array, pull: Array, rate: Array) -> tuple[Array, Array, Array]:
     """For a `(k, k)` pull, which may be defective: series over a short time, then doubling."""
     size = lax.stop_gradient(_speed(pull) * jnp.abs(t))
-    halvings = jnp.maximum(jnp.frexp(2 * size / _SMALL)[1], 0) * (size > 0).astype(jnp.int32)
-    step = t * jnp.ldexp(jnp.ones_like(t), -halvings) * nan_unless(halvings <= _DOUBLINGS, t.dtype)
+    # A table, since `frexp` and `ldexp` cast bits, which a TPU cannot do in float64.
+    powers = jnp.asarray(2.0 ** np.arange(_DOUBLINGS + 1), t.dtype)
+    halvings = jnp.sum((2 * size / _SMALL)[None] >= powers[:, None], axis=0, dtype=jnp.int32)
+    step = nan_unless(halvings <= _DOUBLINGS, t / gather(powers, halvings))
     return _doubled(step, halvings, _DOUBLINGS, pull, rate)
 
 
@@ -50,12 +54,10 @@ def stationary_variance(pull: Array, rate: Array, digits: int) -> Array:
     A direction counts as not pulled if its pull is lost in the `digits` bits of the strongest.
     """
     if pull.ndim == 1:
-        return (rate / (pull[:, None] + pull[None]) * nan_unless(everywhere(pull > 0), rate.dtype))[
-            ..., None
-        ]
+        return nan_unless(everywhere(pull > 0), rate / (pull[:, None] + pull[None]))[..., None]
     step = lax.stop_gradient(_SMALL / 2 / _speed(pull))[None]
     T, _, Q = _doubled(step, jnp.full(1, digits, jnp.int32), digits, pull, rate)
-    return Q * nan_unless(_speed(T[:, :, 0]) < _FORGOTTEN, Q.dtype)
+    return nan_unless(_speed(T[:, :, 0]) < _FORGOTTEN, Q)
 
 
 def _speed(M: Array) -> Array:

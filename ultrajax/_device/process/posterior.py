@@ -38,10 +38,9 @@ def moments(model: Model, seen: Observations, flat: bool, eps: float) -> tuple[A
         symmetric(step(from_above(model.tree, step))),
         soundness(model, seen, factors, eps),
     )
-    guard = nan_unless(sound.results & everywhere(jnp.isfinite(mean)), mean.dtype)
-    return nan_slope_unless(sound.slopes, mean * guard), nan_slope_unless(
-        sound.slopes, variance * guard
-    )
+    is_sound = sound.results & everywhere(jnp.isfinite(mean))
+    mean, variance = (nan_unless(is_sound, moment) for moment in (mean, variance))
+    return nan_slope_unless(sound.slopes, mean), nan_slope_unless(sound.slopes, variance)
 
 
 def draw(model: Model, white: Array) -> Array:

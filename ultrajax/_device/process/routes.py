@@ -34,7 +34,7 @@ class Edges(NamedTuple):
 def log_density(edges: Edges, data: Data) -> Array:
     if _is_brownian(edges, data):
         return brownian.log_density(*_as_brownian(edges), data, edges.root is None)
-    return _in_general(_log_density, edges, data) * _validity(edges, data)
+    return nan_unless(_is_valid(edges, data), _in_general(_log_density, edges, data))
 
 
 def moments(edges: Edges, data: Data) -> tuple[Array, Array]:
@@ -42,15 +42,16 @@ def moments(edges: Edges, data: Data) -> tuple[Array, Array]:
     if _is_brownian(edges, data):
         mean, variance = brownian.moments(*_as_brownian(edges), data, edges.root is None)
         return mean[:, None], variance[:, None, None]
-    (mean, variance), valid = _in_general(_moments, edges, data), _validity(edges, data)
-    return mean * valid, variance * valid
+    (mean, variance), valid = _in_general(_moments, edges, data), _is_valid(edges, data)
+    return nan_unless(valid, mean), nan_unless(valid, variance)
 
 
 def draws(shape: tuple[int, ...], edges: Edges, key: Array) -> Array:
     """`shape + (n_nodes, k)`, from the prior."""
-    model, valid = _model(edges), nan_unless(_has_variances(edges), edges.variance.dtype)
+    model = _model(edges)
     white = jax.random.normal(key, (*shape, *model.s.shape), model.s.dtype)
-    return _over(shape, lambda white: posterior.draw(model, white)[:, 0].T)(white) * valid
+    z = _over(shape, lambda white: posterior.draw(model, white)[:, 0].T)(white)
+    return nan_unless(_has_variances(edges), z)
 
 
 def deviations(shape: tuple[int, ...], edges: Edges, data: Data, key: Array) -> Array:
@@ -106,12 +107,12 @@ def _has_variances(edges: Edges) -> Array:
     return everywhere(matrices.is_variance(jnp.moveaxis(edges.variance, 0, 2)))
 
 
-def _validity(edges: Edges, data: Data) -> Array:
-    """1, or NaN for values that would be an error on the host."""
+def _is_valid(edges: Edges, data: Data) -> Array:
+    """False for values that would be an error on the host."""
     valid = _has_variances(edges) & are_variances(jnp.where(data.where, data.noise, 0))
     if data.at is not None:
         valid &= everywhere(clipped_nodes(data.at, len(edges.variance))[1][:, None] | ~data.where)
-    return nan_unless(valid, data.y.dtype)
+    return valid
 
 
 class _Problem(NamedTuple):

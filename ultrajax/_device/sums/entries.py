@@ -1,15 +1,15 @@
 """Entries of the matrix: f at the lowest common ancestor, found as a range minimum."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ultrajax._device.guards import nan_unless
 from ultrajax._host.gaps import Ordering
-from ultrajax._host.levels import NONE, Levels
-from ultrajax._plumbing.indexing import gather, opaque
+from ultrajax._host.layout import Nodes
+from ultrajax._host.levels import NONE, Levels, half_rounds
+from ultrajax._plumbing.indexing import gather, opaque, set_at
 from ultrajax._plumbing.sharding import broadcast_spec, on_mesh
 
 
@@ -18,21 +18,48 @@ def entries(levels: Levels, ordering: Ordering, f: Array, i: Array, j: Array) ->
     """A[i, j] for broadcastable integer arrays. NaN where out of range."""
 
     def values(levels: Levels, ordering: Ordering, f: Array, i: Array, j: Array) -> Array:
-        node = _meeting(len(f), levels, ordering, i, j)
-        return gather(f, node) * nan_unless(node < len(f), f.dtype)
+        n = levels.n_leaves
+        (i, i_valid), (j, j_valid) = (_counted(k, n, n) for k in jnp.broadcast_arrays(i, j))
+        return nan_unless(i_valid & j_valid, gather(f, _meeting(levels, ordering, i, j)))
 
     return on_mesh(values, levels, ordering, f, i, j, out=broadcast_spec(i, j))
 
 
-@partial(jax.jit, static_argnums=2)
-def common_ancestor(levels: Levels, ordering: Ordering, n_nodes: int, i: Array, j: Array) -> Array:
-    """The node at which rows i and j meet, in O(log n) each. `n_nodes` where out of range."""
-    return on_mesh(partial(_meeting, n_nodes), levels, ordering, i, j, out=broadcast_spec(i, j))
+@jax.jit
+def common_ancestor(levels: Levels, nodes: Nodes, ordering: Ordering, i: Array, j: Array) -> Array:
+    """The lowest node at or above the nodes i and j. `n_nodes` where one is out of range."""
+    return on_mesh(_common_ancestor, levels, nodes, ordering, i, j, out=broadcast_spec(i, j))
 
 
-def _meeting(n_nodes: int, levels: Levels, ordering: Ordering, i: Array, j: Array) -> Array:
+def _common_ancestor(levels: Levels, nodes: Nodes, ordering: Ordering, i: Array, j: Array) -> Array:
+    """Take a leaf below each. The answer is the highest of i, j and where those two leaves meet."""
+    (levels, nodes, ordering), n = opaque((levels, nodes, ordering)), levels.n_leaves
+    n_nodes = len(nodes.parents)
+    (i, i_valid), (j, j_valid) = (_counted(k, n, n_nodes) for k in jnp.broadcast_arrays(i, j))
+    highest = jnp.zeros_like(i)
+    if n_nodes > 1:
+        highest = _meeting(levels, ordering, *_leaf_below(levels, nodes, jnp.stack([i, j])))
+        of_inner = set_at(nodes.order, nodes.order, lax.iota(np.int32, n_nodes - n))
+        place = jnp.pad(of_inner, (n, 0), constant_values=NONE)  # In the pre-order.
+        for node in i, j:
+            highest = jnp.where(gather(place, node) < gather(place, highest), node, highest)
+    return jnp.where(i_valid & j_valid, highest, n_nodes)
+
+
+def _leaf_below(levels: Levels, nodes: Nodes, node: Array) -> Array:
+    """The cluster beside a fork lies below it, and is a leaf or a fork of an earlier half round."""
+    n = levels.n_leaves
+
+    def descend(_: Array, point: Array) -> Array:
+        return jnp.where(point < n, point, gather(levels.parts[1], point - n))
+
+    start = jnp.where(node < n, node, gather(nodes.point, node - n))
+    return lax.fori_loop(0, len(half_rounds(n)), descend, start)
+
+
+def _meeting(levels: Levels, ordering: Ordering, i: Array, j: Array) -> Array:
+    """The node at which the leaves i and j meet, in O(log n) each."""
     n = len(ordering.rank)
-    (i, i_valid), (j, j_valid) = (_as_row(index, n) for index in jnp.broadcast_arrays(i, j))
     first, second = gather(ordering.rank, i), gather(ordering.rank, j)
 
     def climb(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -44,13 +71,16 @@ def _meeting(n_nodes: int, levels: Levels, ordering: Ordering, i: Array, j: Arra
 
     span = n + jnp.minimum(first, second), n + jnp.maximum(first, second)
     *_, highest = lax.fori_loop(0, n.bit_length() + 1, climb, (*span, jnp.full_like(i, NONE)))
-    node = jnp.where(i == j, i, _node_of(levels, highest))
-    return jnp.where(i_valid & j_valid, node, n_nodes)
+    return jnp.where(i == j, i, _node_of(levels, highest))
 
 
 @jax.jit
 def dense(levels: Levels, ordering: Ordering, f: Array) -> Array:
     """The whole `(n, n)` matrix."""
+    return on_mesh(_dense, levels, ordering, f)
+
+
+def _dense(levels: Levels, ordering: Ordering, f: Array) -> Array:
     levels, ordering = opaque((levels, ordering))
     n = len(ordering.rank)
     rows = jnp.arange(n, dtype=jnp.int32)
@@ -69,9 +99,9 @@ def _node_of(levels: Levels, fork: Array) -> Array:
     return gather(levels.node, jnp.where(point < levels.n_leaves, above_leaf, above_fork))
 
 
-def _as_row(index: Array, n: int) -> tuple[Array, Array]:
-    """Count a negative index from the end, and say which indices are in range."""
+def _counted(index: Array, n: int, stop: int) -> tuple[Array, Array]:
+    """Count a negative index from the last of the `n` leaves, and say which are in range."""
     lowest = 0 if jnp.issubdtype(index.dtype, jnp.unsignedinteger) else -n
     index = index.astype(int)
-    valid = (index >= lowest) & (index < n)
+    valid = (index >= lowest) & (index < stop)
     return jnp.where(index < 0, index + n, index).astype(jnp.int32), valid

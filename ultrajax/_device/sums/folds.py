@@ -180,8 +180,10 @@ def subtree_logsumexp(tree: Branches, at: Array | None, x: Array) -> Split:
     s is an up-sweep with the weights exp(m(child) - m(parent)), so it lies between 1 and the
     number of entries.
     """
+    if at is None and not tree.n_inner:
+        return Split(x, x[:0])
     m = _subtree_max(tree, at, x)
-    m_above = tree.above(m.inner)
+    m_above = tree.above(m.inner) if tree.n_inner else m
     if at is None:  # A leaf is its own entry.
         sources = Split(_exp_below(x, m_above.leaves), None)
         s = up(tree, sources, Split(None, _exp_below(m.inner, m_above.inner)))
