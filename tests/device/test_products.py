@@ -72,6 +72,27 @@ def test_the_highest_precision_keeps_small_entries_and_their_gradients(rng):
             assert (np.abs(np.asarray(actual) - wanted) <= 8 * np.finfo("f").eps * size).all()
 
 
+@pytest.mark.optimised
+@pytest.mark.parametrize("shape", ["star", "chain"])
+@pytest.mark.parametrize("width", [1, 8])
+def test_the_stated_errors_where_every_addition_rounds_away(shape, width, form):
+    n, eps = 256, np.finfo("f").eps
+    parents = np.append(np.full(n, n), -1) if shape == "star" else ref.make_parents(shape, n)
+    A = uj.Ultrametric(uj.Tree.from_parents(parents), np.ones(len(parents)))
+    x = np.full((n, width), 5.9e-8, "f")
+    x[parents[:n].argmin()] = 1
+    for precision, roundings in (None, 64 + 2 * 256), ("highest", 16):
+        error = np.asarray(A.matvec(x, precision=precision), float) - x.sum(axis=0, dtype=float)
+        assert np.abs(error).max() <= roundings * eps / 2
+
+
+def test_the_highest_precision_keeps_a_small_gradient_on_a_wide_tree(form):
+    tree = uj.Tree.from_parents([128] * 2 + [129] * 127 + [-1])
+    x = np.pad([1e4, 1e-4], (0, 126)).astype("f")
+    slopes = jax.grad(lambda f: x @ uj.Ultrametric(tree, f).matvec(x, precision="highest"))
+    assert_close(slopes(jnp.ones(130))[128], 2.0, 8)
+
+
 def test_precision_follows_jax():
     A, x = uj.Ultrametric(uj.Tree.from_parents([3, 3, 4, 4, -1]), [0, 0, 0, 1, 1e9]), np.eye(3)[0]
     assert A.matvec(x, precision=jax.lax.Precision.HIGHEST).tolist() == [0, 1, 1e9]

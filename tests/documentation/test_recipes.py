@@ -135,7 +135,12 @@ def test_tree_wasserstein(page, rng):
     p, q = rng.dirichlet(np.ones(6), 2)
     margins = np.vstack([np.kron(np.eye(6), np.ones(6)), np.kron(np.ones(6), np.eye(6))])
     transport = linprog(page.paths.ravel(), A_eq=margins, b_eq=np.append(p, q))
-    agree(page.tree_wasserstein(page.H, p, q), transport.fun)
+    embedded = page.embedded(page.H, np.vstack([p, 7 * q] * 3))  # A square batch.
+    agree(np.abs(embedded[0] - embedded[1]).sum(), transport.fun)
+    shares = np.asarray(page.counts) / np.sum(np.asarray(page.counts), axis=1, keepdims=True)
+    cost = linprog(page.paths.ravel(), A_eq=margins, b_eq=shares[1:].ravel()).fun
+    agree(page.all_pairs, [[0, 0, cost], [0, 0, cost], [cost, cost, 0]])
+    agree(page.one_pair, cost)
 
 
 def test_scikit_learn(page):
@@ -168,10 +173,15 @@ def test_totals_and_confident_predictions(page):
 def test_consistent_scores(page):
     names, scores = [name or () for name in page.life.names], np.asarray(page.scores)
     above = np.array([[name[: len(other)] == other for other in names] for name in names])
-    agree(page.lowered, np.where(above, scores, 1).min(axis=1))
-    agree(page.raised, np.where(above.T, scores, 0).max(axis=1))
+    agree(page.lowered, np.where(above, scores[:, None], 1).min(axis=2))
+    agree(page.raised, np.where(above.T, scores[:, None], 0).max(axis=2))
+
+
+def test_a_restricted_conditional_head(page):
+    kingdoms = np.exp(np.asarray(page.node_logits)[:, page.life.index([["animal"], ["plant"]])])
+    agree(np.exp(page.restricted[:, page.allowed]), kingdoms / kingdoms.sum(axis=1, keepdims=True))
 
 
 def test_the_nearest_member_and_the_filter(page):
     agree(page.to_nearest[:6], page.paths[:, [1, 4]].min(axis=1))
-    agree(page.filtered[:6], np.exp(-page.paths) @ page.y)
+    agree(page.filtered[:, :6], np.vander(page.y) @ np.exp(-page.paths))
