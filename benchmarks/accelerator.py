@@ -1,7 +1,6 @@
 """The GPU's programs in float32: compiled for an H100 on any machine, and timed on a real GPU."""
 
 import os
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -63,10 +62,7 @@ def measure(work, tree, n, columns):
 
 
 def _for_h100(work, A, x):
-    try:
-        launches.h100()
-    except (NotImplementedError, RuntimeError) as error:
-        print(f"(not compiled; this needs the gpu-compile extra: {error})", file=sys.stderr)
+    if not launches.can_compile():
         return {}
     program, seconds = launches.compile_for_h100(*_call(work, A, x, real=False))
     n_launches, waits, written = launches.count(program.as_text())

@@ -3,6 +3,7 @@
 import functools
 import math
 import re
+import sys
 import time
 from collections import Counter
 
@@ -43,6 +44,15 @@ def h100():
     )
     topology = topologies.get_topology_desc("h100", "cuda", target_config=config, topology="1x1x1")
     return jax.sharding.SingleDeviceSharding(topology.devices[0])
+
+
+def can_compile():
+    try:
+        h100()
+    except (NotImplementedError, RuntimeError) as error:
+        print(f"(not compiled; this needs the gpu-compile extra: {error})", file=sys.stderr)
+        return False
+    return True
 
 
 def compile_for_h100(function, *args):

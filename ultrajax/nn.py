@@ -1,5 +1,7 @@
-"""Training on a hierarchy: softmaxes over a tree, their cross-entropy, and the tree filter.
+"""Training on a hierarchy. Start with `Classes`.
 
+The functions are the layer below it: softmaxes that give every node's probability, their
+cross-entropy, and the tree filter.
 As in `jax.nn` and Optax, classes are on the last axis, and a loss has one value per example.
 """
 
@@ -13,6 +15,7 @@ from jax import Array
 from jax.sharding import PartitionSpec
 
 from ultrajax._arguments import arrays
+from ultrajax._classifier.classes import Classes, Scores
 from ultrajax._core.support import sweeping
 from ultrajax._core.support.callbacks import call_host
 from ultrajax._core.support.sweeping import Indices
@@ -26,7 +29,14 @@ from ultrajax._plumbing.indexing import gather_or_zero, opaque
 from ultrajax._plumbing.settling import settled
 from ultrajax._plumbing.sharding import on_mesh, unsplit_along
 
-__all__ = ["conditional_log_softmax", "cross_entropy", "log_softmax", "tree_filter"]
+__all__ = [
+    "Classes",
+    "Scores",
+    "conditional_log_softmax",
+    "cross_entropy",
+    "log_softmax",
+    "tree_filter",
+]
 
 
 def log_softmax(logits: Any, tree: Tree, *, at: Any = None) -> Array:
@@ -74,13 +84,13 @@ def cross_entropy(log_probs: Any, labels: Any, tree: Tree, *, weights: Any = 1) 
 
     Args:
         log_probs: `(..., n_nodes)`, from either softmax.
-        labels: `(...)`, **nodes** and not class numbers: pass `H.index(classes)[labels]`.
+        labels: `(...)`, nodes of `tree`. On `classes.tree`, a class number is its own node.
         weights: a scalar, or `(n_nodes,)`. The root's is ignored.
 
-    >>> H, classes = uj.Hierarchy.from_newick("((cat:1,dog:1):1,oak:2);"), ["oak", "dog", "cat"]
-    >>> log_probs = uj.nn.log_softmax(jnp.zeros((2, 3)), H.tree, at=H.index(classes))
-    >>> labels = np.array([0, 2])
-    >>> print(np.exp(uj.nn.cross_entropy(log_probs, H.index(classes)[labels], H.tree)).round(3))
+    >>> H = uj.Hierarchy.from_newick("((cat:1,dog:1):1,oak:2);")
+    >>> tree = uj.nn.Classes(H, ["oak", "dog", "cat"]).tree
+    >>> log_probs = uj.nn.log_softmax(jnp.zeros((2, 3)), tree)
+    >>> print(np.exp(uj.nn.cross_entropy(log_probs, [0, 2], tree)).round(3))
     [3. 3.]
     """
     log_probs, n_nodes = arrays.real_operand(log_probs, "log_probs"), single(tree).n_nodes
@@ -89,7 +99,7 @@ def cross_entropy(log_probs: Any, labels: Any, tree: Tree, *, weights: Any = 1) 
     if labels.shape != log_probs.shape[:-1]:
         raise ValueError(
             f"labels must have shape {log_probs.shape[:-1]}, one node for each example, got "
-            f"{labels.shape}; for class numbers, pass H.index(classes)[labels]"
+            f"{labels.shape}; for soft labels, use uj.nn.Classes"
         )
     weights = arrays.real_operand(weights, "weights")
     if weights.shape not in ((), (n_nodes,)):

@@ -5,7 +5,8 @@ from functools import cache
 import numpy as np
 import pytest
 import reference as ref
-from scipy.special import softmax
+
+import ultrajax as uj
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 
@@ -145,15 +146,35 @@ def test_ancestral_states_of_the_anoles_match_phytools(tmp_path, data):
 
 
 @pytest.mark.exhaustive
-def test_the_hierarchical_loss(rng):
-    namespace, D = example("hierarchical_loss"), ref.operator("random")
-    logits, labels = rng.normal(size=(5, ref.N)).astype("f"), rng.integers(ref.N, size=5)
-    expected = np.mean(np.sum(softmax(logits, axis=1) * ref.dense(D)[labels], axis=1))
-    ref.assert_close(namespace["expected_distance"](logits, labels, D), expected)
-    ref.assert_close(namespace["digits"]().D[0, np.array([0, 6, 2, 1])], np.arange(4) / 3)
-    for results in namespace["main"]().values():
-        errors, severity = results.mean(axis=0)
-        assert errors < 0.2 and 0 < severity <= 1
+def test_blocks_help_where_classes_have_one_label_each(rng):
+    """The ICD-10 example's training, on features in which each block is a cloud of classes."""
+    paths = np.arange(40)[:, None] // [20, 4, 1]
+    classes, labels = uj.nn.Classes(uj.Hierarchy.from_paths(paths, lengths=1)), np.arange(600) % 40
+    centres = rng.normal(size=(10, 16))[paths[:, 1]] + 0.5 * rng.normal(size=(40, 16))
+    training, test = (((centres[labels] + rng.normal(size=(600, 16))) / 6, labels) for _ in "ab")
+    results = example("icd10")["compare"](classes, training, test, n_seeds=1, epochs=20)
+    cost = {key: runs[0, 1, 0] for key, runs in results.items()}
+    assert cost["all labels", "flat"] < cost["coarse labels", "hierarchical"]
+    assert cost["coarse labels", "hierarchical"] < cost["coarse labels", "flat, fine labels only"]
+
+
+@pytest.mark.exhaustive
+def test_the_first_chapter_of_icd10(tmp_path, capsys):
+    """This downloads a model, and so is no part of the README's command."""
+    hub = pytest.importorskip("huggingface_hub", reason="needs the icd10 extra")
+    try:
+        hub.hf_hub_download(example("icd10")["MODEL"], "tokenizer.json")
+    except hub.errors.LocalEntryNotFoundError:
+        pytest.skip("Hugging Face cannot be reached")
+    options = "--chapters=1", "--seeds=1", f"--cache={tmp_path}", f"--figure={tmp_path}/icd.png"
+    for runs in example("icd10")["main"](options).values():
+        correct, _, depth = runs[0]
+        assert 0.25 < correct[0] < correct[-1] and depth[0] == 3 > depth[-1]
+    assert (tmp_path / "icd.png").stat().st_size and "Embedding" in capsys.readouterr().err
+    example("icd10")["embedded"](
+        [text for text, _ in example("icd10")["read_codes"](1)[1]], tmp_path
+    )
+    assert "Embedding" not in capsys.readouterr().err
 
 
 @pytest.mark.exhaustive

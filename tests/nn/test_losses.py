@@ -207,7 +207,7 @@ def test_bad_input():
         (lambda: nn.conditional_log_softmax(rows.T, tree), "length 3, one entry per node"),
         (lambda: nn.cross_entropy(rows[:, :2], [0] * 4, tree), "log_softmax gives"),
         (lambda: nn.cross_entropy(rows, [0, 0, 0, 3], tree), r"labels\[3\] is 3"),
-        (lambda: nn.cross_entropy(rows, [[0]] * 4, tree), r"shape \(4,\).*H.index"),
+        (lambda: nn.cross_entropy(rows, [[0]] * 4, tree), r"shape \(4,\).*Classes"),
         (lambda: nn.cross_entropy(rows, rows, tree), "labels must be integers"),
         (lambda: nn.cross_entropy(rows, [0] * 4, tree, weights=[1, 1]), "weights must be"),
     ]:

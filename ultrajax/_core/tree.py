@@ -179,7 +179,7 @@ class Tree(Immutable):
 
     def __reduce__(self) -> tuple[Any, ...]:
         parents = stored(self.parents)
-        if _is_blank(parents):
+        if is_blank(parents):
             return from_stored, (parents, self.n_leaves)
         return _restore_tree, (PICKLE_FORMAT, parents)
 
@@ -220,7 +220,7 @@ def from_stored(parents: Any, n_leaves: int | None = None) -> Tree:
     """A tree, a stack, or what a transform has left of one. Pickles refer to this by name."""
     if not getattr(parents, "ndim", 0):  # A filter or a mask has replaced every array.
         return jax.tree.map(lambda _: parents, Tree(*layout_shapes(1, 1)))
-    if _is_blank(parents):
+    if is_blank(parents):
         *stack, n_nodes = parents.shape
         like = Tree(*layout_shapes(n_leaves or (n_nodes + 1) // 2, n_nodes))
         return jax.tree.map(lambda array: np.zeros((*stack, *array.shape), parents.dtype), like)
@@ -229,7 +229,7 @@ def from_stored(parents: Any, n_leaves: int | None = None) -> Tree:
     return to_device(jax.tree.map(lambda *arrays: np.stack(arrays), *map(from_stored, parents)))
 
 
-def _is_blank(parents: Any) -> bool:
+def is_blank(parents: Any) -> bool:
     """Gradients and optimiser states hold zeros in place of a tree."""
     if not isinstance(parents, np.ndarray) or not parents.ndim:
         return False

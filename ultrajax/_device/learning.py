@@ -1,5 +1,7 @@
 """Softmaxes and the cross-entropy, from the sweeps. Arrays have the nodes first."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -79,16 +81,31 @@ def cross_entropy(tree: Branches, weights: Array, labels: Array, log_probs: Arra
     return last_edge + jnp.sum(_edge_loss(on_path, align(weights[n:], below), below, above), axis=0)
 
 
+def soft_cross_entropy(tree: Branches, weights: Array, shares: Array, logits: Array) -> Array:
+    """`(..., m)` twice. Each edge counts for the share of all the classes below it."""
+    below = moved_axis(log_softmax(tree, None, logits), -1, 0)
+    above = tree.above(tree.split(below).inner).joined()
+    counts = align(tree.parents >= 0, below)
+    weights = jnp.where(counts, align(weights, below), 0)
+    weights *= folds.subtree_sums(tree, None, None, moved_axis(shares, -1, 0))
+    return jnp.sum(_edge_loss(counts, weights, below, above), axis=0)
+
+
 def _picked(values: Array, nodes: Array) -> Array:
     nodes = jnp.broadcast_to(nodes, values.shape[:-1])[..., None]
     return jnp.take_along_axis(values, nodes, -1, mode="clip")[..., 0]
 
 
-def _edge_loss(counts: Array, weight: Array, below: Array, above: Array) -> Array:
-    """-weight log P(a node given its parent). A masked node costs inf, with a derivative of 0."""
-    weight, is_masked = jnp.where(counts, weight, 0), below == -jnp.inf
+def edge_loss(counts: Any, weight: Array, is_masked: Array, surprise: Array) -> Array:
+    """`weight * surprise` where an edge counts. A masked one costs inf, with a derivative of 0."""
+    weight = jnp.where(counts, weight, 0)
     infinite = jnp.where(is_masked & (weight != 0), lax.stop_gradient(weight) * jnp.inf, 0)
-    return weight * jnp.where(counts & ~is_masked, above - below, 0) + infinite
+    return weight * jnp.where(counts & ~is_masked, surprise, 0) + infinite
+
+
+def _edge_loss(counts: Array, weight: Array, below: Array, above: Array) -> Array:
+    """-weight log P(a node given its parent), from the two log-probabilities."""
+    return edge_loss(counts, weight, below == -jnp.inf, above - below)
 
 
 def _is_at_or_above(tree: InnerTree, nodes: Array) -> Array:

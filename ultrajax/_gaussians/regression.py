@@ -134,7 +134,7 @@ def _fit(
     if not is_checked:
         eps = float(jnp.finfo(f.dtype).eps)
         has_fit = ~_weakest_direction(jnp, lax.stop_gradient(data[:, :p]), eps)[0]
-        white = _or_else(has_fit, white, jnp.eye(*white.shape, dtype=f.dtype))
+        white = _or_else(has_fit, white, jnp.eye(len(white), p + 1, dtype=f.dtype))
 
     with jax.default_matmul_precision("highest"):
         Q, R = _qr(jnp.pad(white[:, :p], [(0, max(p - len(data), 0)), (0, 0)]))

@@ -28,6 +28,14 @@ class Lookup(NamedTuple):
         number.pop(None, None)
         return cls(number, node)
 
+    def followed_by(self, later: "Lookup", later_wins: bool) -> "Lookup":
+        """The lookup of both lists of names joined. A name that is in both is not ambiguous."""
+        offset = len(self.node)
+        shifted = {name: number + offset for name, number in later.number.items()}
+        number = self.number | shifted if later_wins else shifted | self.number
+        nodes = np.where(later.node == AMBIGUOUS, AMBIGUOUS, later.node + offset)
+        return Lookup(number, np.append(self.node, nodes))
+
     def nodes(self, names: list[Any]) -> np.ndarray:
         """Each name's node, or else `UNKNOWN` or `AMBIGUOUS`."""
         numbers = numbers_of(names, self.number)

@@ -55,6 +55,16 @@ class Branches(NamedTuple):
     def n_inner(self) -> int:
         return len(self.inner.parent)
 
+    @property
+    def parents(self) -> Array:
+        """`(n_nodes,)`, as the caller numbers them."""
+        above = jnp.concatenate([self.leaf_parent, self.inner.parent])
+        return jnp.where(above == NONE, -1, above + len(self.leaf_parent))
+
+    @property
+    def root(self) -> Array | int:
+        return len(self.leaf_parent) + self.inner.order[0] if self.n_inner else 0
+
     def split(self, values: Array | None) -> Split:
         n = len(self.leaf_parent)
         return Split(None, None) if values is None else Split(*jnp.split(values, [n]))

@@ -22,6 +22,7 @@ A schedule has these methods, for arrays over the slots:
 - `scatter(fold, keys, values, size, by_rows)` is `segment_sum` for keys that repeat little, and
   `gather(values, keys, by_rows)` is its transpose. `by_rows` says that the caller keeps the axis
   of the keys last in memory.
+- `reorder(values, order)` is `values[order]`, where the caller keeps that axis last in memory.
 - `fold_by_key(fold, keys, order, values, size, steady)` is `segment_sum` for keys that may repeat
   without bound. `keys[order]` is in runs, and an `order` of `None` is found by sorting. A `steady`
   sum must not drift, whatever that costs.

@@ -143,6 +143,9 @@ class Accelerator:
     def gather(self, values: Array, keys: Array, by_rows: bool) -> Array:
         return gather_or_zero(values, keys)
 
+    def reorder(self, values: Array, order: Array) -> Array:
+        return gather(values, order)
+
     def fold_by_key(
         self, fold: Fold, keys: Array, order: Array | None, values: Array, size: int, steady: bool
     ) -> Array:

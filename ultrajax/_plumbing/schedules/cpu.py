@@ -159,10 +159,11 @@ class Cpu(Looped):
         """For rows the small table is transposed, and not the result."""
         if not (by_rows and self._may_cut(values.shape[1:])):
             return gather_or_zero(values, keys)
-        rows = settled(jnp.moveaxis(values, 0, -1))
-        keys = jnp.broadcast_to(keys, (*rows.shape[:-1], len(keys)))
-        picked = jnp.take_along_axis(rows, keys, -1, mode="clip", wrap_negative_indices=False)
-        return jnp.moveaxis(picked, -1, 0)
+        return jnp.moveaxis(_along_rows(settled(jnp.moveaxis(values, 0, -1)), keys), -1, 0)
+
+    def reorder(self, values: Array, order: Array) -> Array:
+        """Fused with a reshape that follows, the gather would not be vectorised."""
+        return jnp.moveaxis(settled(_along_rows(jnp.moveaxis(values, 0, -1), order)), -1, 0)
 
     def fold_by_key(
         self, fold: Fold, keys: Array, order: Array | None, values: Array, size: int, steady: bool
@@ -228,6 +229,12 @@ def _in_lanes(form: Form, lanes: int, arrays: Sequence[Array]) -> Sequence[Array
         return form(*arrays)
     results = form(*(a.reshape(*a.shape[:-1], -1, min(lanes, a.shape[-1])) for a in arrays))
     return [result.reshape(*result.shape[:-2], -1) for result in results]
+
+
+def _along_rows(rows: Array, keys: Array) -> Array:
+    """`rows[..., keys]`, in the form that XLA runs with no transpose."""
+    keys = jnp.broadcast_to(keys, (*rows.shape[:-1], len(keys)))
+    return jnp.take_along_axis(rows, keys, -1, mode="clip", wrap_negative_indices=False)
 
 
 def _window(x: Array, start: Array, size: int, axis: int) -> Array:

@@ -1,0 +1,186 @@
+"""Log-sums of the logits over nested intervals of the classes, in leaf order.
+
+`logits` is `(..., m)`. The intervals are `(D, ...)`: the first holds every class, and each
+holds the next. Every log-sum has its own maximum, so none underflows.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ultrajax._host.paths import Paths
+from ultrajax._plumbing.forms import Step
+from ultrajax._plumbing.indexing import gather
+from ultrajax._plumbing.kernels import Kernel
+from ultrajax._plumbing.schedules import Schedule
+from ultrajax._plumbing.settling import settled
+
+# From this many classes, the likeliest is found block by block.
+_FEW = 256
+
+
+class LogSums(NamedTuple):
+    """`top + log(total)`. The two stay apart, so that a difference keeps its digits at ±1e4.
+
+    Where all is masked, `top` and `total` are both 0.
+    """
+
+    top: Array
+    total: Array
+
+    def row(self, index: Any) -> "LogSums":
+        return LogSums(self.top[index], self.total[index])
+
+    def minus(self, other: "LogSums") -> Array:
+        """It is finite even where one of the two is masked."""
+        own, others = (jnp.where(total == 0, 1, total) for total in (self.total, other.total))
+        return (self.top - other.top) + jnp.log(own / others)
+
+
+def log_sums(paths: Paths, nodes: Array, logits: Array) -> LogSums:
+    """`(D, ...)`, for `nodes` of that shape that go down from the root."""
+    m = logits.shape[-1]
+    # A CPU would repeat these gathers for every logit.
+    start, stop = (settled(gather(end, nodes), cpu_only=True) for end in (paths.start, paths.stop))
+    if _masks_pay(len(nodes), m, paths.order is not None):
+        return _by_masks(paths.start[:m], start, stop, logits)
+    size = _block_size(m)
+    return _by_blocks(_in_blocks(_in_leaf_order(paths, logits, size), size), start, stop)
+
+
+def along_steps(paths: Paths, labels: Array, logits: Array) -> tuple[Array, LogSums]:
+    """Each label's column of `paths.steps`, and the log-sums of those nodes."""
+    rows = lax.broadcasted_iota(np.int32, (len(paths.steps), *labels.shape), 0)
+    path = gather(paths.steps.ravel(), rows * len(paths.start) + labels[None])
+    if len(path) == 1 or not _masks_pay(len(path) - 1, logits.shape[-1], paths.order is not None):
+        return path, log_sums(paths, path, logits)
+
+    # The last row needs no mask: it repeats the one before, or has a single class below it.
+    upper, place = log_sums(paths, path[:-1], logits), gather(paths.start, path[-1])
+    single = place if paths.order is None else gather(paths.order, place)
+    logit = _picked(logits[..., None], single[..., None])[..., 0, 0]
+    top = _or_zero(lax.stop_gradient(logit))
+    return path, LogSums(
+        *(
+            jnp.concatenate([above, jnp.where(path[-1] == path[-2], above[-1], own)[None]])
+            for above, own in zip(upper, (top, jnp.exp(logit - top)))
+        )
+    )
+
+
+def _masks_pay(n_intervals: int, m: int, is_shuffled: bool) -> bool:
+    """Masks cost a pass for each interval. Blocks cost more for few classes, or shuffled ones."""
+    return n_intervals <= max(2, 1 + is_shuffled + 100 / math.sqrt(m))
+
+
+def _by_masks(place: Array, start: Array, stop: Array, logits: Array) -> LogSums:
+    """Two masked passes for each interval, and one exponential for each logit.
+
+    A logit is shifted by the maximum of the smallest interval that holds it. Each total is the
+    sum of the logits that were shifted by its own maximum, plus the next total, rescaled.
+    """
+    place = lax.broadcast_to_rank(place, logits.ndim)
+    inside = [(a[..., None] <= place) & (place < b[..., None]) for a, b in zip(start[1:], stop[1:])]
+    fixed = lax.stop_gradient(logits)
+    tops = [jnp.max(fixed, -1), *(jnp.max(jnp.where(i, fixed, -jnp.inf), -1) for i in inside)]
+    shift = _or_zero(tops[0])[..., None]
+    for is_inside, top in zip(inside, tops[1:]):
+        shift = jnp.where(is_inside, _or_zero(top)[..., None], shift)
+
+    terms = jnp.exp(logits - shift)
+    totals: list[Array] = []
+    for k in reversed(range(len(tops))):
+        is_own = True if k == 0 else inside[k - 1]
+        if totals:
+            is_own &= ~inside[k]
+        total = jnp.sum(jnp.where(is_own, terms, 0), -1)
+        if totals:
+            total += totals[-1] * jnp.exp(tops[k + 1] - _or_zero(tops[k]))
+        totals.append(total)
+    return LogSums(_or_zero(jnp.stack(tops)), jnp.stack(totals[::-1]))
+
+
+def _by_blocks(blocks: Array, start: Array, stop: Array) -> LogSums:
+    """An interval is its first and its last block in part, and all that lie between them."""
+    n_blocks, size = blocks.shape[-2:]
+    block_top = jnp.max(lax.stop_gradient(blocks), -1)
+    # A CPU's exponential is half as fast inside a reduction.
+    block_total = settled(jnp.exp(blocks - _or_zero(block_top)[..., None]), cpu_only=True).sum(-1)
+
+    start, stop = (jnp.moveaxis(bound, 0, -1)[..., None] for bound in (start, stop))
+    first, last = start // size, (stop - 1) // size
+    number = lax.broadcast_to_rank(lax.iota(np.int32, n_blocks), start.ndim)
+    of_whole = jnp.where((first < number) & (number < last), block_top[..., None, :], -jnp.inf)
+
+    ends = jnp.concatenate([first, last], axis=-1)
+    of_ends = _picked(blocks, ends.reshape(*ends.shape[:-2], 2 * ends.shape[-2]))
+    column = lax.broadcast_to_rank(lax.iota(np.int32, 2 * size), start.ndim)
+    place = jnp.where(column < size, first * size, (last - 1) * size) + column
+    is_inside = (start <= place) & (place < stop) & ((column < size) | (first < last))
+    of_ends = jnp.where(is_inside, of_ends.reshape(place.shape), -jnp.inf)
+
+    top = jnp.maximum(jnp.max(of_whole, -1), jnp.max(lax.stop_gradient(of_ends), -1))
+    top = _or_zero(top)[..., None]
+    total = jnp.sum(jnp.exp(of_whole - top) * block_total[..., None, :], -1)
+    total += jnp.sum(jnp.exp(of_ends - top), -1)
+    return LogSums(jnp.moveaxis(top[..., 0], -1, 0), jnp.moveaxis(total, -1, 0))
+
+
+def likeliest(logits: Array) -> Array:
+    """`argmax` of the last axis, which on a CPU is several times slower than a maximum."""
+    if (m := logits.shape[-1]) < _FEW:
+        is_best = (logits == jnp.max(logits, -1, keepdims=True)) | jnp.isnan(logits)
+        number = lax.broadcasted_iota(np.float32, logits.shape, logits.ndim - 1)
+        return jnp.min(jnp.where(is_best, number, m - 1), -1).astype(np.int32)
+    blocks = _in_blocks(logits, _block_size(m))
+    best = likeliest(jnp.max(blocks, -1))
+    return best * blocks.shape[-1] + likeliest(_picked(blocks, best[..., None])[..., 0, :])
+
+
+def _in_leaf_order(paths: Paths, logits: Array, size: int) -> Array:
+    if paths.order is None:
+        return logits
+    m = logits.shape[-1]
+    # No interval reaches the padding, which spares `_in_blocks` a copy.
+    indices = jnp.pad(paths.order, (0, -m % size)), paths.start[:m]
+    (in_order,) = _reordered(indices, jnp.moveaxis(logits, -1, 0), rows=(m, len(indices[0])))
+    return jnp.moveaxis(in_order, 0, -1)
+
+
+def _in_blocks(logits: Array, size: int) -> Array:
+    """`(..., n_blocks, size)`."""
+    *batch, m = logits.shape
+    padded = jnp.pad(logits, [(0, 0)] * len(batch) + [(0, -m % size)], constant_values=-jnp.inf)
+    return padded.reshape(*batch, padded.shape[-1] // size, size)
+
+
+def _picked(blocks: Array, numbers: Array) -> Array:
+    return jnp.take_along_axis(
+        blocks, numbers[..., None], -2, mode="clip", wrap_negative_indices=False
+    )
+
+
+def _block_size(m: int) -> int:
+    """Near √m, and a divisor of m if there is one, since padding costs a copy."""
+    ideal = math.sqrt(m)
+    near = range(math.ceil(0.7 * ideal), math.ceil(1.4 * ideal))
+    return min(near, key=lambda size: (m % size > 0, size % 8 > 0, abs(size - ideal)))
+
+
+def _or_zero(top: Array) -> Array:
+    return jnp.where(top == -jnp.inf, 0, top)
+
+
+def _gathered(schedule: Schedule, indices: Any, values: Array, rows: Any) -> Sequence[Array]:
+    return [schedule.reorder(values, indices[0])]
+
+
+# The transpose gathers by the inverse, where autodiff would scatter. It drops the padding.
+_reordered = Kernel("reordered", _gathered, step=Step.MOVE)
+_reordered.deflinear(
+    lambda indices, values, rows: _reordered(indices[::-1], values, rows=rows[::-1])
+)
