@@ -75,21 +75,19 @@ def embedded(texts, folder):
 
     from huggingface_hub import hf_hub_download
     from onnxruntime import InferenceSession
-    from tokenizers import Tokenizer
+    from tokenizers import Padding, Tokenizer
 
     tokenizer = Tokenizer.from_file(hf_hub_download(MODEL, "tokenizer.json"))
-    tokenizer.enable_padding()
+    tokenizer.padding = Padding()  # To the longest text of a batch.
+    encode = tokenizer.compile().encode_batch
     model = InferenceSession(hf_hub_download(MODEL, "onnx/model.onnx"))
-    by_length, features = (
-        np.argsort([len(text) for text in texts]),
-        np.empty((len(texts), 384), "f"),
-    )
+    by_length = np.argsort([len(text) for text in texts])
+    features = np.empty((len(texts), 384), "f")
     for start in range(0, len(texts), 64):
         rows = by_length[start : start + 64]
-        encoded = tokenizer.encode_batch([texts[row] for row in rows])
-        ids, mask = (
-            np.array([getattr(e, name) for e in encoded]) for name in ("ids", "attention_mask")
-        )
+        encoded = encode([texts[row] for row in rows])
+        ids = np.array([text.ids for text in encoded], np.int64)
+        mask = np.array([text.attention_mask for text in encoded], np.int64)
         inputs = {"input_ids": ids, "attention_mask": mask, "token_type_ids": 0 * ids}
         features[rows] = np.sum(model.run(None, inputs)[0] * mask[..., None], axis=1)
         print(f"\rEmbedding {start + len(rows):,} of {len(texts):,} texts", end="", file=sys.stderr)
@@ -171,16 +169,11 @@ def compare(classes, training, test, n_seeds, epochs):
 
 
 def plot(results):
-    figure = Figure(figsize=(9, 3.8), layout="constrained")
+    figure, names = Figure(figsize=(9, 3.8), layout="constrained"), [*METHODS["coarse labels"]]
     for axes, setting in zip(figure.subplots(1, 2, sharey=True), METHODS):
         for name in METHODS[setting]:
             correct, _, depth = results[setting, name].mean(axis=0)
-            axes.plot(
-                depth,
-                correct,
-                label=name,
-                color=f"C{[*METHODS['coarse labels']][::-1].index(name)}",
-            )
+            axes.plot(depth, correct, label=name, color=f"C{names.index(name)}")
         axes.set(title=setting.capitalize(), xlabel="Specificity: the mean depth of a prediction")
         axes.set(ylabel="Correct")
         axes.label_outer()
@@ -208,9 +201,8 @@ def main(arguments=None):
     print(f"{'':38} accuracy       mean cost, each ± its deviation over seeds")
     for (setting, name), runs in results.items():
         mean, spread = runs[:, :2, 0].mean(axis=0), runs[:, :2, 0].std(axis=0)
-        print(
-            f"{setting:14} {name:23} {mean[0]:.1%} ± {spread[0]:.1%}   {mean[1]:.3f} ± {spread[1]:.3f}"
-        )
+        accuracy, cost = f"{mean[0]:.1%} ± {spread[0]:.1%}", f"{mean[1]:.3f} ± {spread[1]:.3f}"
+        print(f"{setting:14} {name:23} {accuracy}   {cost}")
     plot(results).savefig(args.figure, dpi=110)
     print(f"The plot is in {args.figure}")
     return results
