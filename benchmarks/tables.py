@@ -4,7 +4,16 @@ from collections.abc import Callable
 from itertools import product
 from typing import NamedTuple
 
-from benchmarks import accelerator, builders, paper, processes, products, solves, training
+from benchmarks import (
+    accelerator,
+    builders,
+    classifier,
+    paper,
+    processes,
+    products,
+    solves,
+    training,
+)
 from benchmarks.inputs import DATA
 
 
@@ -101,6 +110,13 @@ SWEEPS = [
     *cases(tree=["taxonomy by ranks"] if DATA else [], n=[8142], columns=[64], method=METHODS),
     *cases(tree=["single linkage"], n=[2**15], columns=[32], method=METHODS[::2]),
 ]
+CLASSIFIERS = cases(
+    name=[
+        "10,000 in order",
+        *["iNaturalist, in order", "YOLO9000, shuffled"] * bool(DATA),
+        "pixels",
+    ]
+)
 KEPT = "kept heap"
 PAPER_SIZES = cases(n=[2**power for power in range(3, 16)])
 WORK = {"n": size, "Columns": label("columns"), "dtype": label("dtype"), "Tree": label("tree")}
@@ -148,6 +164,37 @@ TABLES = {
             "Rows, on by hand": ratio("by hand", "rows", KEPT),
         },
         (KEPT,),
+    ),
+    "classifier": Table(
+        classifier.on_this_device,
+        CLASSIFIERS,
+        {
+            "Classes": label("name"),
+            "m": figure("m", ",", KEPT),
+            "Depth": figure("depth", ",", KEPT),
+            "Examples": figure("rows", ",", KEPT),
+            "Loss and gradient": time("loss", KEPT),
+            "That ÷ Optax's": ratio("loss", "plain", KEPT),
+            "The lower layer ÷ Optax's": ratio("sweeps", "plain", KEPT),
+            "`predict` ÷ Optax's": ratio("predict", "plain", KEPT),
+            "Training step ÷ the same with Optax's": ratio("loss step", "plain step", KEPT),
+            "First call": time("first", KEPT),
+        },
+        (KEPT,),
+    ),
+    "classifier-launches": Table(
+        classifier.for_h100,
+        CLASSIFIERS,
+        {
+            "Classes": label("name"),
+            "Launches: loss and gradient": figure("loss", ",", "unpinned"),
+            "Optax's": figure("plain", ",", "unpinned"),
+            "The lower layer": figure("sweeps", ",", "unpinned"),
+            "`predict`": figure("predict", ",", "unpinned"),
+            "The loss's waits for the host": figure("loss waits", ",", "unpinned"),
+            "Its temporaries ÷ logits": figure("loss memory", ".2f", "unpinned"),
+        },
+        ("unpinned",),
     ),
     "losses": Table(
         training.losses,

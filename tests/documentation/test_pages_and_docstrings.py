@@ -55,6 +55,7 @@ def test_links_lead_somewhere(page):
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs" / "api.md").read_text("utf-8")
     classes = uj.Tree, uj.Ultrametric, uj.Factor, uj.Posterior, uj.Hierarchy, uj.TreeProcess
+    classes += (uj.nn.Classes,)
     members = [name for cls in classes for name in dir(cls)]
     public = [
         name for name in uj.__all__ + uj.nn.__all__ + members if not name.startswith(("_", "tree_"))

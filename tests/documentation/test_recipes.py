@@ -164,10 +164,22 @@ def test_regimes(page):
     agree(page.regimes_logpdf, logpdf(page.y, steps[:6] @ steps[:6].T))
 
 
-def test_totals_and_confident_predictions(page):
+def test_totals(page):
     assert (page.pets, page.plants) == (6, 5) and page.by_kingdom == {("animal",): 6, ("plant",): 5}
-    expected = [("animal", "pet"), ("plant", "tree", "oak"), None]
-    assert [page.life.names[u] for u in page.predicted] == expected
+
+
+def test_the_classifiers_predictions(page):
+    heights = np.array([[0, 1, 2, 3], [1, 0, 2, 3], [2, 2, 0, 3], [3, 3, 3, 0]])
+    assert page.in_top_two.tolist() == [True, True, False]
+    agree(page.mean_cost_of_two, [1.5, 1, 2])
+    agree(page.expected_costs, np.exp(page.logits) @ heights)
+    assert page.safest.tolist() == [0, 2, 0] and page.within_clade.tolist() == [0, 1, 3]
+
+
+def test_path_summed_weights(page):
+    names = [name or () for name in page.classes.names]
+    above = np.array([[name[: len(other)] == other for name in names[:4]] for other in names])
+    agree(page.shared_logits, np.asarray(page.node_vectors)[:3] @ above)
 
 
 def test_consistent_scores(page):

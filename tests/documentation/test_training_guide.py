@@ -2,6 +2,7 @@
 
 from types import SimpleNamespace
 
+import jax
 import numpy as np
 import orbax.checkpoint as ocp
 import pytest
@@ -16,6 +17,25 @@ pytestmark = pytest.mark.usefixtures("standard_promotion")
 @pytest.fixture(scope="module")
 def page():
     return SimpleNamespace(**ref.documented("training.md"))
+
+
+def test_padding_changes_nothing_in_a_step(page):
+    *_, (features, labels) = page.batches(page.features, page.labels)
+    assert (labels == page.PADDING).sum() == 28
+    gradient = jax.jit(jax.grad(page.loss))
+    unpadded = gradient(page.W / 9, page.classes, features[:4], labels[:4])
+    ref.assert_close(gradient(page.W / 9, page.classes, features, labels), unpadded)
+
+
+def test_the_table_of_scores(page):
+    scores = page.classes.score(page.classes.index(["pet", "cod"]), page.classes.index(["cat"]))
+    np.testing.assert_allclose(scores, [[1, 0], [1, 1 / 2], [2 / 3, 1 / 3], [1, 2]], rtol=1e-6)
+
+
+def test_the_restored_classifier_scores_as_before(page, tmp_path):
+    model = page.save_and_restore(tmp_path / "model.eqx", page.Classifier(page.W, page.classes))
+    scores = page.evaluate(model.W, model.classes, page.features, page.truth)
+    np.testing.assert_array_equal(scores.recall, page.recall)
 
 
 def test_the_nnx_module_is_restored_in_every_way(page, tmp_path):
