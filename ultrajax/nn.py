@@ -22,7 +22,6 @@ from ultrajax._core.support.sweeping import Indices
 from ultrajax._core.tree import Tree, single
 from ultrajax._device import filtering, learning
 from ultrajax._device.guards import clipped_nodes, nan_unless
-from ultrajax._device.sums.folds import Branches
 from ultrajax._device.sums.inner import InnerTree
 from ultrajax._host.rooting import Rooted, rooted, rooted_shapes
 from ultrajax._plumbing.indexing import gather_or_zero, opaque
@@ -146,13 +145,15 @@ def tree_filter(x: Any, edges: Any, weights: Any) -> Array:
     return _filter(tree, valid, weights, x)
 
 
-def _log_softmax(tree: Indices, at: Any, _: None, logits: Array) -> Array:
-    rows = learning.log_softmax(Branches.of(*tree), at, jnp.moveaxis(logits, 0, -1))
+@sweeping.entries_first
+def _log_softmax(tree: Indices, logits: Array, *, at: Any = None) -> Array:
+    rows = learning.log_softmax(tree.branches, at, jnp.moveaxis(logits, 0, -1))
     return jnp.moveaxis(rows, -1, 0)
 
 
-def _conditional(tree: Indices, at: Any, _: None, logits: Array) -> Array:
-    return learning.conditional_log_softmax(Branches.of(*tree), at, settled(logits))
+@sweeping.entries_first
+def _conditional(tree: Indices, logits: Array, *, at: Any = None) -> Array:
+    return learning.conditional_log_softmax(tree.branches, at, settled(logits))
 
 
 @jax.jit
@@ -162,7 +163,7 @@ def _cross_entropy(tree: Indices, weights: Array, labels: Array, log_probs: Arra
     def run(tree: Indices, weights: Array, labels: Array, log_probs: Array) -> Array:
         labels, in_range = clipped_nodes(labels, log_probs.shape[-1])
         values = weights.astype(working), labels, log_probs.astype(working)
-        losses = learning.cross_entropy(Branches.of(*tree), *values)
+        losses = learning.cross_entropy(tree.branches, *values)
         return nan_unless(in_range, losses).astype(dtype)
 
     spec = PartitionSpec(*tuple(unsplit_along(log_probs, log_probs.ndim - 1))[:-1])

@@ -10,7 +10,7 @@ from ultrajax._arguments.advice import warn_of_lost_branches
 from ultrajax._arguments.arrays import is_readable, working_dtype
 from ultrajax._core.operator import Ultrametric, node_values
 from ultrajax._core.tree import Tree
-from ultrajax._device.sums import nodes
+from ultrajax._device.sums import folds
 from ultrajax._plumbing.sharding import on_mesh
 
 
@@ -36,5 +36,8 @@ def from_branch_lengths(tree: Tree, lengths: Any) -> Ultrametric:
 
 @jax.jit
 def _depths(tree: Tree, lengths: Array) -> Array:
+    def summed(tree: Tree, lengths: Array) -> Array:
+        return folds.depths(tree._indices.branches, lengths)
+
     wide = lengths.astype(working_dtype(lengths.dtype))
-    return on_mesh(nodes.depths, tree._levels, tree._nodes, wide).astype(lengths.dtype)
+    return on_mesh(summed, tree, wide).astype(lengths.dtype)

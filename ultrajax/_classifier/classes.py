@@ -20,7 +20,6 @@ from ultrajax._core.tree import Tree, is_blank, single
 from ultrajax._device import classifier
 from ultrajax._device.guards import clipped_nodes, nan_unless
 from ultrajax._device.intervals import likeliest
-from ultrajax._device.sums.folds import Branches
 from ultrajax._hierarchies.hierarchy import Hierarchy
 from ultrajax._host.paths import Paths, build_paths
 from ultrajax._host.pytrees import pytree
@@ -283,7 +282,7 @@ def _is_ignored(labels: Array, ignore: Array | None) -> Array:
 def _cross_entropy(
     classes: Classes, weights: Array, smoothing: Any, ignore: Any, labels: Array, logits: Array
 ) -> Array:
-    tree, weights = Branches.of(*classes.tree._indices), weights.astype(logits.dtype)
+    tree, weights = classes.tree._indices.branches, weights.astype(logits.dtype)
     smoothed: Any = 0
     if smoothing is not None:
         weights *= 1 - (smoothing := smoothing.astype(logits.dtype))
@@ -304,7 +303,7 @@ def _predict(classes: Classes, confidence: Any, depth: Any, logits: Array) -> Ar
     logits = jax.lax.stop_gradient(logits)
     if confidence is None and depth is None:
         return likeliest(logits)
-    tree, depths = Branches.of(*classes.tree._indices), classes.tree.depth
+    tree, depths = classes.tree._indices.branches, classes.tree.depth
     if depth is not None:
         return classifier.likeliest_at_depth(tree, depths, depth.astype(np.int32), logits)
     confidence = jnp.broadcast_to(confidence.astype(logits.dtype), logits.shape[:-1])

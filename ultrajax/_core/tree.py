@@ -103,7 +103,7 @@ class Tree(Immutable):
         [1. 2. 4. 5. 7.] [0. 0. 0. 3. 3.]
         """
         return sweeping.run(
-            sweeping.subtree_sums, self._indices, x, "x", axis, at=at, weights=weights
+            sweeping.sum_up, self._indices, x, "x", axis, is_linear=True, at=at, weights=weights
         )
 
     def path_sums(self, t: Any, *, weights: Any = None, axis: int = 0) -> Array:
@@ -112,9 +112,8 @@ class Tree(Immutable):
         >>> print(uj.Tree.from_parents([3, 4, 3, 4, -1]).path_sums([1, 2, 3, 10, 100]))
         [111. 102. 113. 110. 100.]
         """
-        return sweeping.run(
-            sweeping.path_sums, self._indices, t, "t", axis, per_node=True, weights=weights
-        )
+        options = {"per_node": True, "is_linear": True, "weights": weights}
+        return sweeping.run(sweeping.sum_down, self._indices, t, "t", axis, **options)
 
     def subtree_max(self, x: Any, *, at: Any = None, axis: int = 0) -> Array:
         """The largest entry at or below each node, or -inf. The arguments are `subtree_sums`'.
@@ -124,11 +123,11 @@ class Tree(Immutable):
         >>> print(uj.Tree.from_parents([3, 4, 3, 4, -1]).subtree_max([1, 4, 2]))
         [1. 4. 2. 2. 4.]
         """
-        return sweeping.run(sweeping.subtree_max, self._indices, x, "x", axis, at=at)
+        return sweeping.run(sweeping.max_up, self._indices, x, "x", axis, at=at)
 
     def subtree_min(self, x: Any, *, at: Any = None, axis: int = 0) -> Array:
         """As `subtree_max`, for the smallest entry, or +inf."""
-        return sweeping.run(sweeping.subtree_min, self._indices, x, "x", axis, at=at)
+        return sweeping.run(sweeping.min_up, self._indices, x, "x", axis, at=at)
 
     def subtree_logsumexp(self, x: Any, *, at: Any = None, axis: int = 0) -> Array:
         """`log(subtree_sums(exp(x)))`, without overflow or underflow at any node.
@@ -136,7 +135,7 @@ class Tree(Immutable):
         >>> print(uj.Tree.from_parents([3, 4, 3, 4, -1]).subtree_logsumexp([-900, 900, -np.inf]))
         [-900.  900.  -inf -900.  900.]
         """
-        return sweeping.run(sweeping.subtree_logsumexp, self._indices, x, "x", axis, at=at)
+        return sweeping.run(sweeping.logsumexp_up, self._indices, x, "x", axis, at=at)
 
     def path_max(self, t: Any, *, axis: int = 0) -> Array:
         """The largest of the `(n_nodes, ...)` values from the root to each node, inclusive.
@@ -144,11 +143,11 @@ class Tree(Immutable):
         >>> print(uj.Tree.from_parents([3, 4, 3, 4, -1]).path_max([1, 2, 9, 5, 3]))
         [5. 3. 9. 5. 3.]
         """
-        return sweeping.run(sweeping.path_max, self._indices, t, "t", axis, per_node=True)
+        return sweeping.run(sweeping.max_down, self._indices, t, "t", axis, per_node=True)
 
     def path_min(self, t: Any, *, axis: int = 0) -> Array:
         """As `path_max`, for the smallest."""
-        return sweeping.run(sweeping.path_min, self._indices, t, "t", axis, per_node=True)
+        return sweeping.run(sweeping.min_down, self._indices, t, "t", axis, per_node=True)
 
     @property
     def _packed_bundles(self) -> Array | None:
@@ -158,7 +157,7 @@ class Tree(Immutable):
 
     @property
     def _indices(self) -> sweeping.Indices:
-        return single(self)._levels, self._nodes, self._packed_bundles
+        return sweeping.Indices(single(self)._levels, self._nodes, self._packed_bundles)
 
     def common_ancestor(self, i: Any, j: Any) -> Array:
         """The lowest node at or above both `i` and `j`, which are nodes and broadcast together.

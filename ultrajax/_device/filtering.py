@@ -42,5 +42,7 @@ def _by_siblings(tree: InnerTree, w: Array, x: Array) -> Array:
     levels, n = tree.levels, len(x)
     edge = set_at(jnp.ones_like(w, shape=(2 * n, *w.shape[1:])), tree.point, w)
     by = sweeps.multipliers(levels, edge)
-    sent = scaled(edge, sweeps.subtree_sums(levels, x, by))
-    return x + sweeps.path_sums(levels, scaled(edge, sweeps.at_sibling(levels, sent)), by)[:n]
+    sent = scaled(edge, sweeps.binary_subtree_sums(levels, x, by))
+    return (
+        x + sweeps.binary_path_sums(levels, scaled(edge, sweeps.at_sibling(levels, sent)), by)[:n]
+    )

@@ -87,7 +87,7 @@ def soft_cross_entropy(tree: Branches, weights: Array, shares: Array, logits: Ar
     above = tree.above(tree.split(below).inner).joined()
     counts = align(tree.parents >= 0, below)
     weights = jnp.where(counts, align(weights, below), 0)
-    weights *= folds.subtree_sums(tree, None, None, moved_axis(shares, -1, 0))
+    weights *= folds.node_subtree_sums(tree, moved_axis(shares, -1, 0))
     return jnp.sum(_edge_loss(counts, weights, below, above), axis=0)
 
 

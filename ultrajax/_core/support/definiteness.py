@@ -7,7 +7,7 @@ from ultrajax._arguments.arrays import on_host
 from ultrajax._core.factor import eliminate
 from ultrajax._core.tree import Tree
 from ultrajax._device.factorisation.elimination import Elimination
-from ultrajax._device.sums.sweeps import path_sums
+from ultrajax._device.sums.sweeps import binary_path_sums
 from ultrajax._host.levels import Levels
 
 _ADD_NOISE = "add a positive diagonal with A.add_diagonal(d)"
@@ -70,7 +70,7 @@ def _rows_below(levels: Levels, factors: Elimination, pair: int) -> tuple[np.nda
     marks, first = np.zeros_like(factors.pivots), levels.first[pair]
     marks[[first, levels.sibling[first]]] = 1
     below, weights = (
-        np.asarray(jax.jit(path_sums)(levels, marks, multipliers)[: levels.n_leaves])
+        np.asarray(jax.jit(binary_path_sums)(levels, marks, multipliers)[: levels.n_leaves])
         for multipliers in (None, factors.shares)
     )
     return below, np.where(below > 0, weights, 0)

@@ -2,8 +2,8 @@
 
 import operator
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from functools import partial, wraps
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,49 +11,76 @@ from jax import Array
 
 from ultrajax._arguments import arrays
 from ultrajax._device.guards import clipped_nodes, everywhere, nan_unless
-from ultrajax._device.sums import folds, nodes
+from ultrajax._device.sums import folds, nodes, sweeps
 from ultrajax._device.sums.folds import Branches
 from ultrajax._host.layout import Nodes
 from ultrajax._host.levels import Levels
+from ultrajax._plumbing.indexing import opaque
 from ultrajax._plumbing.settling import settled
 from ultrajax._plumbing.sharding import on_mesh
 
-# The last is the packed bundles, if the tree has any.
-Indices = tuple[Levels, Nodes, Array | None]
-# From the indices, `at`, the weights and the values, which have their entries first.
-Sweep = Callable[[Indices, Any, Any, Array], Array]
+# `sweep(tree, values, axis, **options)`. The options are `at`, and `weights` with the nodes first.
+Sweep = Callable[..., Array]
 
 
-def subtree_sums(tree: Indices, at: Any, weights: Any, x: Array) -> Array:
-    if tree[2] is None and at is None and weights is None:
-        return nodes.subtree_sums(*tree[:2], x)
-    return folds.subtree_sums(Branches.of(*tree), at, weights, x)
+class Indices(NamedTuple):
+    """What a `Tree` hands to the device. Only a wide tree has bundles."""
+
+    levels: Levels
+    nodes: Nodes
+    packed_bundles: Array | None
+
+    @property
+    def branches(self) -> Branches:
+        return Branches.of(*self)
 
 
-def path_sums(tree: Indices, _: None, weights: Any, t: Array) -> Array:
-    if tree[2] is None and weights is None:
-        return nodes.path_sums(*tree[:2], t)
-    return folds.path_sums(Branches.of(*tree), weights, t)
+def entries_first(sweep: Callable[..., Array]) -> Sweep:
+    """Give an `axis` to a `sweep(tree, values, **options)` that runs along the first one."""
+
+    @wraps(sweep)
+    def along(tree: Indices, values: Array, axis: int, **options: Any) -> Array:
+        return jnp.moveaxis(sweep(tree, jnp.moveaxis(values, axis, 0), **options), 0, axis)
+
+    return along
 
 
-def subtree_max(tree: Indices, at: Any, _: None, x: Array) -> Array:
-    return folds.subtree_max(Branches.of(*tree), at, settled(x))
+@entries_first
+def sum_up(tree: Indices, x: Array, *, at: Any = None, weights: Any = None) -> Array:
+    if tree.packed_bundles is None and at is None and weights is None:
+        levels, of_caller = opaque((tree.levels, tree.nodes))
+        return nodes.at_nodes(levels, of_caller, sweeps.binary_subtree_sums(levels, x))
+    return folds.node_subtree_sums(tree.branches, x, at=at, weights=weights)
 
 
-def subtree_min(tree: Indices, at: Any, _: None, x: Array) -> Array:
-    return -subtree_max(tree, at, None, -x)
+def sum_down(tree: Indices, t: Array, axis: int, *, weights: Any = None) -> Array:
+    if weights is None:
+        return folds.node_path_sums_along(tree.branches, t, axis)
+    sums = folds.node_path_sums(tree.branches, jnp.moveaxis(t, axis, 0), weights=weights)
+    return jnp.moveaxis(sums, 0, axis)
 
 
-def path_max(tree: Indices, _: None, __: None, t: Array) -> Array:
-    return folds.path_max(Branches.of(*tree), settled(t))
+@entries_first
+def max_up(tree: Indices, x: Array, *, at: Any = None) -> Array:
+    return folds.subtree_max(tree.branches, at, settled(x))
 
 
-def path_min(tree: Indices, _: None, __: None, t: Array) -> Array:
-    return -path_max(tree, None, None, -t)
+def min_up(tree: Indices, x: Array, axis: int, *, at: Any = None) -> Array:
+    return -max_up(tree, -x, axis, at=at)
 
 
-def subtree_logsumexp(tree: Indices, at: Any, _: None, x: Array) -> Array:
-    return folds.subtree_logsumexp(Branches.of(*tree), at, settled(x)).joined()
+@entries_first
+def max_down(tree: Indices, t: Array) -> Array:
+    return folds.path_max(tree.branches, settled(t))
+
+
+def min_down(tree: Indices, t: Array, axis: int) -> Array:
+    return -max_down(tree, -t, axis)
+
+
+@entries_first
+def logsumexp_up(tree: Indices, x: Array, *, at: Any = None) -> Array:
+    return folds.subtree_logsumexp(tree.branches, at, settled(x)).joined()
 
 
 @jax.jit
@@ -61,7 +88,7 @@ def depth(tree: Indices) -> Array:
     """In integers, since float32 cannot count the edges of the deepest trees."""
 
     def count_edges(tree: Indices) -> Array:
-        return folds.path_sums(Branches.of(*tree), None, (tree[1].parents >= 0).astype(jnp.int32))
+        return folds.node_path_sums(tree.branches, (tree.nodes.parents >= 0).astype(jnp.int32))
 
     return on_mesh(count_edges, tree)
 
@@ -74,13 +101,17 @@ def run(
     axis: Any,
     *,
     per_node: bool = False,
+    is_linear: bool = False,
     at: Any = None,
     weights: Any = None,
 ) -> Array:
-    """Check the arguments, and sweep along `axis`. The values are per leaf by default."""
-    is_linear, n_nodes = sweep in (subtree_sums, path_sums), len(tree[1].parents)
+    """Check the arguments, and sweep along `axis`. The values are per leaf by default.
+
+    Only a sweep that `is_linear` takes complex values.
+    """
+    n_nodes = len(tree.nodes.parents)
     values = (arrays.operand if is_linear else arrays.real_operand)(values, name)
-    size, unit = (n_nodes, "node") if per_node else (tree[0].n_leaves, "leaf")
+    size, unit = (n_nodes, "node") if per_node else (tree.levels.n_leaves, "leaf")
     if at is not None:
         at = arrays.node_list(at, n_nodes, f"entry of {name}")
         size, unit = len(at), "entry of at"
@@ -110,15 +141,14 @@ def _checked_axis(axis: Any, values: Any, name: str) -> int:
 @partial(jax.jit, static_argnums=(0, 1))
 def _run(sweep: Sweep, axis: int, tree: Indices, at: Any, weights: Any, values: Array) -> Array:
     def along_axis(tree: Indices, at: Any, weights: Any, x: Array) -> Array:
-        if sweep is path_sums and weights is None and tree[2] is not None:
-            return folds.plain_path_sums(Branches.of(*tree), x, axis)
+        options = {}
         if weights is not None:
-            weights = jnp.moveaxis(weights, axis if weights.ndim > 1 else 0, 0).astype(x.dtype)
+            weights = jnp.moveaxis(weights, axis if weights.ndim > 1 else 0, 0)
+            options["weights"] = weights.astype(x.dtype)
         if at is None:
-            return jnp.moveaxis(sweep(tree, None, weights, jnp.moveaxis(x, axis, 0)), 0, axis)
-        at, in_range = clipped_nodes(at, len(tree[1].parents))
-        result = sweep(tree, at, weights, jnp.moveaxis(x, axis, 0))
-        return nan_unless(everywhere(in_range), jnp.moveaxis(result, 0, axis))
+            return sweep(tree, x, axis, **options)
+        at, in_range = clipped_nodes(at, len(tree.nodes.parents))
+        return nan_unless(everywhere(in_range), sweep(tree, x, axis, at=at, **options))
 
     dtype = arrays.promoted(*jax.tree.leaves((values, weights)))
     return arrays.apply_linear(along_axis, (tree, at, weights), values, dtype, axis)

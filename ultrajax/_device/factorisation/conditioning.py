@@ -21,6 +21,7 @@ from ultrajax._device.factorisation.elimination import Elimination, without_zero
 from ultrajax._device.factorisation.variances import UNSEEN
 from ultrajax._device.guards import everywhere, nan_unless, ratio, root
 from ultrajax._device.sums import nodes, sweeps
+from ultrajax._device.sums.folds import Branches, node_path_sums
 from ultrajax._host.layout import Nodes
 from ultrajax._host.levels import Levels
 from ultrajax._plumbing.indexing import add_at, align, gather, gather_or_zero, parent_slots, scaled
@@ -79,7 +80,9 @@ def deviations(model: Model, white: Array) -> Array:
     Matheron's rule: a draw from the prior, less the mean that its own data would give.
     """
     factors, (of_edges, of_rows) = _eliminated(model), jnp.split(white, [len(model.lengths)])
-    z = nodes.path_sums(model.levels, model.nodes, scaled(root(model.lengths), of_edges))
+    z = node_path_sums(
+        Branches.of(model.levels, model.nodes, None), scaled(root(model.lengths), of_edges)
+    )
     y = z[: len(of_rows)] + scaled(root(model.noise), of_rows)
     y = jnp.where(align(model.observed, y), y, 0)
     return z - _mean(model, factors, y, elimination.contrasts(model.levels, factors.shares, y))
@@ -88,7 +91,7 @@ def deviations(model: Model, white: Array) -> Array:
 def root_estimate(model: Model, y: Array) -> tuple[Array, Array]:
     """What the `(n,)` data alone say about the value above the root, and the variance of that."""
     factors, top = _eliminated(model), model.levels.first[-1]
-    return sweeps.subtree_sums(model.levels, y, factors.shares)[top], factors.variances[top]
+    return sweeps.binary_subtree_sums(model.levels, y, factors.shares)[top], factors.variances[top]
 
 
 def are_variances(values: Array) -> Array:
@@ -107,7 +110,7 @@ def _mean(model: Model, factors: Elimination, y: Array, contrasts: Array) -> Arr
     levels, n = model.levels, len(y)
     pivots = without_zeros(factors.pivots)
     alpha = elimination.solution_sums(levels, factors.shares, pivots, contrasts)
-    points = sweeps.path_sums(levels, scaled(model.w, alpha))
+    points = sweeps.binary_path_sums(levels, scaled(model.w, alpha))
     # y - noise α is exact at a noiseless row, but cancels at a noisy one.
     sharp = model.observed & (model.noise <= model.w[:n])
     leaves = jnp.where(align(sharp, y), y - scaled(model.noise, alpha[:n]), points[:n])
@@ -158,7 +161,7 @@ def _variance_given(model: Model, factors: Elimination, kappa: Array) -> Array:
         [model.noise, add_at(jnp.zeros_like(model.noise), parent_slots(levels), shared)]
     )
     kept, added = _Edge(model.w, R, unseen, kappa).kept_and_added()
-    points = sweeps.path_sums(levels, added, sweeps.multipliers(levels, kept * kept))
+    points = sweeps.binary_path_sums(levels, added, sweeps.multipliers(levels, kept * kept))
 
     # A one-child node lies part of the way along its point's edge.
     w, R, kappa = (nodes.at_inner(model.nodes, values) for values in (model.w, R, kappa))

@@ -112,7 +112,7 @@ def without_zeros(pivots: Array) -> Array:
 
 def contrasts(levels: Levels, by: Multipliers, y: Array) -> Array:
     """`(n, ...) -> (2n, ...)`: each point's mean, less its sibling's."""
-    means = sweeps.subtree_sums(levels, y, by)
+    means = sweeps.binary_subtree_sums(levels, y, by)
     return means - sweeps.at_sibling(levels, means)
 
 
@@ -132,12 +132,12 @@ def shifted_contrasts(levels: Levels, by: Multipliers, y: Array, shift: Array) -
 
 def solution_sums(levels: Levels, by: Multipliers, pivots: Array, contrasts: Array) -> Array:
     """`(2n, ...)`: α = 1ᵀA⁻¹y over a point's leaves: share α(parent) + contrast / pivot."""
-    return sweeps.path_sums(levels, ratio(contrasts, align(pivots, contrasts)), by)
+    return sweeps.binary_path_sums(levels, ratio(contrasts, align(pivots, contrasts)), by)
 
 
 def inverse_sums(levels: Levels, by: Multipliers, pivots: Array) -> Array:
     """`(2n,)`: κ = 1ᵀA⁻¹1 over a point's leaves: share² κ(parent) + 1 / pivot."""
-    return sweeps.path_sums(levels, ratio(jnp.ones_like(pivots), pivots), by.squared())
+    return sweeps.binary_path_sums(levels, ratio(jnp.ones_like(pivots), pivots), by.squared())
 
 
 def apply_inverse(levels: Levels, factors: Elimination, b: Array) -> Array:
@@ -171,4 +171,4 @@ def color(levels: Levels, f: Array, factors: Elimination, z: Array) -> Array:
     # A point takes the part of the contrast that its sibling has of the mean.
     scale = root(factors.pivots) * sweeps.at_sibling(levels, factors.shares.edge)
     steps = scaled(scale, at_first - sweeps.at_sibling(levels, at_first))
-    return nan_unless(factors.semidefinite, sweeps.path_sums(levels, steps)[: len(z)])
+    return nan_unless(factors.semidefinite, sweeps.binary_path_sums(levels, steps)[: len(z)])

@@ -11,6 +11,7 @@ from ultrajax._device.guards import everywhere, nan_unless
 from ultrajax._device.process.observations import Data
 from ultrajax._device.process.passes import Topology
 from ultrajax._device.sums import nodes
+from ultrajax._device.sums.folds import Branches, node_path_sums
 
 
 def log_density(tree: Topology, variance: Array, shift: Array, data: Data, flat: bool) -> Array:
@@ -25,7 +26,7 @@ def log_density(tree: Topology, variance: Array, shift: Array, data: Data, flat:
 def moments(
     tree: Topology, variance: Array, shift: Array, data: Data, flat: bool
 ) -> tuple[Array, Array]:
-    prior_mean = nodes.path_sums(*tree, shift)
+    prior_mean = node_path_sums(Branches.of(*tree, None), shift)
     y = jnp.where(data.where[:, 0], data.y[:, 0] - prior_mean[: len(data.y)], 0)
     if not flat:
         mean, spread = conditioning.moments(_model(tree, variance, data), y)

@@ -119,17 +119,31 @@ def down(tree: Branches, own: Split, weights: Split = _UNWEIGHTED, fold: Fold = 
     return Split(fold.pair(own.leaves, scaled(weights.leaves, tree.above_leaves(p))), p)
 
 
-def subtree_sums(tree: Branches, at: Array | None, weights: Array | None, x: Array) -> Array:
+def node_subtree_sums(
+    tree: Branches, x: Array, *, at: Array | None = None, weights: Array | None = None
+) -> Array:
     return up(tree, tree.placed(SUM, x, at), tree.split(weights)).joined()
 
 
-def path_sums(tree: Branches, weights: Array | None, t: Array) -> Array:
+def node_path_sums(tree: Branches, t: Array, *, weights: Array | None = None) -> Array:
     return down(tree, tree.split(t), tree.split(weights)).joined()
 
 
-def plain_path_sums(tree: Branches, t: Array, axis: int) -> Array:
-    """Unweighted, on a tree with bundles. The leaves of a batch of rows are never transposed."""
+def node_path_sums_along(tree: Branches, t: Array, axis: int) -> Array:
+    """Unweighted, along any axis. The leaves of a batch of rows are never transposed."""
     return along_axis(_down_along, tree, (), t, axis, in_parts=False, transposed=_up_along)
+
+
+def depths(tree: Branches, lengths: Array) -> Array:
+    """The path sums of `(n_nodes,)` lengths, with zero branches kept zero and none negative.
+
+    A node and its parent may be summed in different orders, so rounding could turn a
+    singular covariance into a regular or an indefinite one. A running maximum undoes that.
+    """
+    sums = node_path_sums(tree, lengths)
+    rounded = lax.stop_gradient(sums)
+    ordered = down(tree, tree.split(jnp.where(lengths > 0, rounded, 0)), fold=MAXIMUM).joined()
+    return sums + jnp.where(jnp.all(lengths >= 0), ordered - rounded, 0)
 
 
 def _down_along(tree: Branches, _: Any, t: Array, axis: int) -> Array:
@@ -157,7 +171,7 @@ def _subtree_max_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (tree, at, x), dx = primals, tangents[-1]
     fixed = lax.stop_gradient(top := subtree_max(*primals))
     attains = jnp.ones_like(x, bool) if at is None else x == segments.take(fixed, at)
-    sweep = partial(subtree_sums, tree, at, _equals_parent(tree, fixed))
+    sweep = partial(node_subtree_sums, tree, at=at, weights=_equals_parent(tree, fixed))
     return top, _mean_of_ties(sweep, attains, dx)
 
 
@@ -170,7 +184,8 @@ def path_max(tree: Branches, t: Array) -> Array:
 def _path_max_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (tree, t), dt = primals, tangents[-1]
     fixed = lax.stop_gradient(top := path_max(*primals))
-    return top, _mean_of_ties(partial(path_sums, tree, _equals_parent(tree, fixed)), t == fixed, dt)
+    sweep = partial(node_path_sums, tree, weights=_equals_parent(tree, fixed))
+    return top, _mean_of_ties(sweep, t == fixed, dt)
 
 
 def _equals_parent(tree: Branches, values: Array) -> Array:

@@ -89,8 +89,10 @@ def _contracted(
     (*given, values), levels, n = arrays, tree.levels, tree.levels.n_leaves
     w = jnp.where(align(tree.parent == NONE, given[0]), 1, given[0]) if given else None
     runs = _Runs.of(tree)
-    own_slot = jnp.where(runs.is_lowest & (tree.point >= n), tree.point - n, NONE)
-    slot_above = jnp.where(runs.is_highest, gather(parent_slots(levels), tree.point), NONE)
+    below_run = jnp.where(tree.point >= n, tree.point - n, NONE)
+    above_run = gather(parent_slots(levels), tree.point)
+    own_slot = jnp.where(runs.is_lowest, below_run, NONE)
+    slot_above = jnp.where(runs.is_highest, above_run, NONE)
 
     on_links: Sequence[Any] = None, None
     if w is not None:
@@ -102,12 +104,14 @@ def _contracted(
         fold.segments(scaled(w, alone), slot_above, n) if up else fold.segments(alone, own_slot, n)
     )
     forks = sweeps.among_forks(schedule, levels, on_links[0], on_links[1], sources, up, fold)
+    if w is None:  # What enters a run reaches all of it unchanged.
+        return [fold.pair(alone, gather_or(fold.neutral, forks, below_run if up else above_run))]
     if up:
-        entering = gather_or(fold.neutral, forks, own_slot)
+        entering = gather_or(0, forks, own_slot)
     else:
         entering = scaled(w, gather(forks, slot_above))
-        entering = jnp.where(align(slot_above == NONE, entering), fold.neutral, entering)
-    return [runs.swept(fold.pair(values, entering), w, up, fold)]
+        entering = jnp.where(align(slot_above == NONE, entering), 0, entering)
+    return [runs.swept(values + entering, w, up, fold)]
 
 
 class _Runs(NamedTuple):

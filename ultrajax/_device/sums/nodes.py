@@ -1,17 +1,15 @@
 """Between the caller's own nodes, which may have one child or many, and the points."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from ultrajax._device.sums import segments, sweeps
+from ultrajax._device.sums import segments
 from ultrajax._host.layout import Nodes
 from ultrajax._host.levels import NONE, Levels
 from ultrajax._plumbing.indexing import (
-    MAXIMUM,
     SUM,
-    Fold,
     add_at,
     gather,
     gather_or_zero,
@@ -78,31 +76,7 @@ def along_edges(levels: Levels, nodes: Nodes, lengths: Array) -> tuple[Array, Ar
         return w, lengths[:0]
     of_inner = segments.reduce(SUM, lengths[n:], nodes.point, 2 * n, nodes.order)
     of_child = add_at(jnp.zeros_like(lengths), _sole_parents(levels, nodes), lengths)[n:]
-    return w + of_inner, _along_runs(nodes, of_child, fold=SUM, reverse=True)[0]
-
-
-def subtree_sums(levels: Levels, nodes: Nodes, x: Array) -> Array:
-    """`(n, ...) -> (n_nodes, ...)`."""
-    levels, nodes = opaque((levels, nodes))
-    return at_nodes(levels, nodes, sweeps.subtree_sums(levels, x))
-
-
-def path_sums(levels: Levels, nodes: Nodes, t: Array) -> Array:
-    """`(n_nodes, ...) -> (n_nodes, ...)`."""
-    return _fold_paths(SUM, sweeps.path_sums, levels, nodes, t)
-
-
-def depths(levels: Levels, nodes: Nodes, lengths: Array) -> Array:
-    """`path_sums` of `(n_nodes,)` lengths that keeps zero branches zero, and none negative.
-
-    A node and its parent are summed in different orders, so rounding could turn a
-    singular covariance into a regular or an indefinite one. A running maximum undoes that.
-    """
-    sums = path_sums(levels, nodes, lengths)
-    rounded = lax.stop_gradient(sums)
-    moved = jnp.where(lengths > 0, rounded, 0)
-    ordered = _fold_paths(MAXIMUM, sweeps.path_maxima, levels, nodes, moved)
-    return sums + jnp.where(jnp.all(lengths >= 0), ordered - rounded, 0)
+    return w + of_inner, _along_runs(nodes, of_child, reverse=True)[0]
 
 
 def _sole_parents(levels: Levels, nodes: Nodes) -> Array:
@@ -113,32 +87,13 @@ def _sole_parents(levels: Levels, nodes: Nodes) -> Array:
     )
 
 
-def _fold_paths(
-    fold: Fold, sweep: Callable[[Levels, Array], Array], levels: Levels, nodes: Nodes, t: Array
-) -> Array:
-    """Fold each run of one-child nodes into its point, sweep, and unfold."""
-    levels, nodes = opaque((levels, nodes))
-    n = levels.n_leaves
-    if len(t) == n:
-        return t
-    (inner,) = _along_runs(nodes, t[n:], fold=fold, reverse=False)
-    upper = _sole_parents(levels, nodes)[n:] - n
-    lowest = set_at(nodes.point, upper, jnp.asarray(NONE))
-    leaves = jnp.concatenate([t[:n], jnp.zeros_like(t[:n])])
-    totals = sweep(levels, fold.at(leaves, lowest, inner))
-    above = at_inner(nodes, at_parent(levels, totals[n:]))
-    return jnp.concatenate([totals[:n], fold.pair(inner, above)])
-
-
-def _run_totals(
-    schedule: Schedule, nodes: Nodes, t: Array, *, fold: Fold, reverse: bool
-) -> Sequence[Array]:
+def _run_totals(schedule: Schedule, nodes: Nodes, t: Array, *, reverse: bool) -> Sequence[Array]:
     """Running totals down each run of one-child nodes, or up it."""
     order = nodes.order[::-1] if reverse else nodes.order
     keys = gather(nodes.point, order)
 
     def totals(t: Array) -> Array:
-        return set_at(t, order, running_totals(fold, keys, gather(t, order)))
+        return set_at(t, order, running_totals(SUM, keys, gather(t, order)))
 
     return [schedule.when(jnp.any(keys[1:] == keys[:-1]), totals, t)]
 
@@ -179,6 +134,4 @@ def _through_forks(
 _family = Kernel("family", _through_forks, _between_generations)
 _family.deflinear(lambda *arrays, summing: _family(*arrays, summing=not summing))
 _along_runs = Kernel("along_runs", _run_totals)
-_along_runs.deflinear(
-    lambda *arrays, fold, reverse: _along_runs(*arrays, fold=fold, reverse=not reverse)
-)
+_along_runs.deflinear(lambda *arrays, reverse: _along_runs(*arrays, reverse=not reverse))

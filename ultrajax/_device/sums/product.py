@@ -68,9 +68,9 @@ def _by_siblings(levels: Levels, f: tuple[Array, Array], x: Array, axis: int) ->
     not in a dense product.
     """
     (diagonal, f_forks), x = f, jnp.moveaxis(x, axis, 0)
-    beside = sweeps.at_sibling(levels, sweeps.subtree_sums(levels, x))
+    beside = sweeps.at_sibling(levels, sweeps.binary_subtree_sums(levels, x))
     t = scaled(at_parent(levels, f_forks), beside)
-    return jnp.moveaxis(sweeps.path_sums(levels, t)[: len(x)] + scaled(diagonal, x), 0, axis)
+    return jnp.moveaxis(sweeps.binary_path_sums(levels, t)[: len(x)] + scaled(diagonal, x), 0, axis)
 
 
 def _walk(levels: Levels, diagonal: Array, f: Array, *operands: Array) -> Sequence[Array]:

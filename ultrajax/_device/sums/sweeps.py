@@ -1,4 +1,4 @@
-"""The up-sweep and the down-sweep over the points, with an optional multiplier on each edge."""
+"""The up-sweep and the down-sweep on the binary tree, with an optional multiplier on each edge."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,7 +11,6 @@ from ultrajax._host.levels import NONE, Levels
 from ultrajax._host.pytrees import pytree
 from ultrajax._plumbing.forms import Step
 from ultrajax._plumbing.indexing import (
-    MAXIMUM,
     PRODUCT,
     SUM,
     Fold,
@@ -47,7 +46,7 @@ class Multipliers(NamedTuple):
         return Multipliers(*(factor * factor for factor in self))
 
 
-def subtree_sums(levels: Levels, x: Array, by: Multipliers | None = None) -> Array:
+def binary_subtree_sums(levels: Levels, x: Array, by: Multipliers | None = None) -> Array:
     """`(n, ...) -> (2n, ...)`: s(u) = Σ by(c) s(c) over the children c, and x at the leaves."""
     return sweep_up(levels, jnp.concatenate([x, jnp.zeros_like(x)]), by)
 
@@ -57,14 +56,9 @@ def sweep_up(levels: Levels, x: Array, by: Multipliers | None = None) -> Array:
     return _sweep(levels, *(align(factor, x) for factor in by or ()), x, up=True)[0]
 
 
-def path_sums(levels: Levels, t: Array, by: Multipliers | None = None) -> Array:
+def binary_path_sums(levels: Levels, t: Array, by: Multipliers | None = None) -> Array:
     """`(2n, ...) -> (2n, ...)`: p(u) = t(u) + by(u) p(parent of u)."""
     return _sweep(levels, *(align(factor, t) for factor in by or ()), t, up=False)[0]
-
-
-def path_maxima(levels: Levels, t: Array) -> Array:
-    """`(2n,) -> (2n,)`: p(u) = max(t(u), p(parent of u)), for t >= 0. It has no derivative."""
-    return _sweep(levels, t, up=False, fold=MAXIMUM)[0]
 
 
 def multipliers(levels: Levels, edge: Array) -> Multipliers:
@@ -78,7 +72,7 @@ def at_sibling(levels: Levels, values: Array) -> Array:
     return _swap(levels.sibling, values)[0]
 
 
-def _walk(levels: Levels, *arrays: Array, up: bool, fold: Fold = SUM) -> Sequence[Array]:
+def _walk(levels: Levels, *arrays: Array, up: bool) -> Sequence[Array]:
     (*by, values), n, forks = arrays, levels.n_leaves, Forks.of(levels)
 
     def across(edge: Array, value: Array) -> Array:
@@ -91,28 +85,26 @@ def _walk(levels: Levels, *arrays: Array, up: bool, fold: Fold = SUM) -> Sequenc
 
     def step_down(k: Array, p: Array) -> tuple[Array, Array]:
         slot = (u := read(forks.fork, k)) - n
-        return slot, fold.pair(read(p, slot), across(u, read(p, read(levels.fork_parent, slot))))
+        return slot, read(p, slot) + across(u, read(p, read(levels.fork_parent, slot)))
 
     if up:
         s = add_at(values[n:], levels.leaf_parent, by[0][:n] * values[:n] if by else values[:n])
         return [jnp.concatenate([values[:n], walk(forks.upward[:-1], step_up, s)])]
     p = walk(forks.downward[1:], step_down, values[n:])
     above = gather_or_zero(p, parent_slots(levels))
-    return [fold.pair(values, by[0] * above if by else above)]
+    return [values + (by[0] * above if by else above)]
 
 
-def _contracted(
-    schedule: Schedule, levels: Levels, *arrays: Array, up: bool, fold: Fold = SUM
-) -> Sequence[Array]:
+def _contracted(schedule: Schedule, levels: Levels, *arrays: Array, up: bool) -> Sequence[Array]:
     """The arrays are the multipliers, if any, and the `(2n, ...)` values."""
     (*by, values), n = arrays, levels.n_leaves
     on_leaf, on_ancestor, on_child = (by[0][:n], *by[1:]) if by else (None, None, None)
     leaves, forks = values[:n], values[n:]
     if up:
         forks += jax.ops.segment_sum(scaled(on_leaf, leaves), levels.leaf_parent, n)
-    forks = among_forks(schedule, levels, on_ancestor, on_child, forks, up, fold)
+    forks = among_forks(schedule, levels, on_ancestor, on_child, forks, up, SUM)
     if not up:
-        leaves = fold.pair(leaves, scaled(on_leaf, gather_or_zero(forks, levels.leaf_parent)))
+        leaves += scaled(on_leaf, gather_or_zero(forks, levels.leaf_parent))
     return [jnp.concatenate([leaves, forks])]
 
 
