@@ -19,7 +19,7 @@ from ultrajax._core.support.pickles import PICKLE_FORMAT, Immutable, restored, s
 from ultrajax._core.tree import Tree, _restore_tree, single
 from ultrajax._device import linalg
 from ultrajax._device.guards import nan_unless
-from ultrajax._device.sums import entries, nodes, product
+from ultrajax._device.sums import entries, nodes, routes
 from ultrajax._host import drawing, topology
 from ultrajax._host.levels import Levels
 from ultrajax._host.preorder import sorted_preorder
@@ -404,7 +404,7 @@ def _multiply_along(
     axis: int, highest: bool, levels: Levels, bundles: Array | None, f: Array, x: Array
 ) -> Array:
     def multiply(levels: Levels, bundles: Array | None, f: Array, x: Array) -> Array:
-        return product.multiply(levels, f, x, packed=bundles, axis=axis, highest=highest)
+        return routes.multiply(levels, f, x, packed=bundles, axis=axis, highest=highest)
 
     return arrays.apply_linear(multiply, (levels, bundles, f), x, arrays.promoted(f, x), axis)
 

@@ -13,7 +13,7 @@ from ultrajax._device.factorisation.elimination import Elimination
 from ultrajax._device.guards import anywhere, everywhere, nan_slope_unless, nan_unless, one_or_nan
 from ultrajax._device.pivoted import equations
 from ultrajax._device.sums.nodes import at_points, edge_lengths
-from ultrajax._device.sums.product import multiply
+from ultrajax._device.sums.routes import multiply
 from ultrajax._host.levels import Levels
 from ultrajax._plumbing.absorbing import times_change
 from ultrajax._plumbing.indexing import opaque

@@ -1,8 +1,8 @@
-"""What the choice between a walk and the level form rests on: a setting, and the kind of work."""
+"""What the choice between a walk and the level form rests on: a setting, the work, and drift."""
 
 import enum
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -19,9 +19,32 @@ class Step(enum.Enum):
     SELECTION = enum.auto()
     SUM = enum.auto()
     WEIGHTED_SUM = enum.auto()
-    # On the caller's own tree, whose indices have a `parent` and an `order`.
-    NODE_SUM = enum.auto()
+    # A sum that a CPU always walks, since its rounds would not repay their compilation.
+    WALKED_SUM = enum.auto()
     OTHER = enum.auto()
+
+
+@jax.tree_util.register_pytree_node_class
+class Checked(NamedTuple):
+    """A kernel's indices, and whether a walk over them `keeps_digits` in float32.
+
+    The flag is traced, or else a `bool`, which stays static so that only one form is compiled.
+    """
+
+    tree: Any
+    is_safe: Any
+
+    def tree_flatten(self) -> tuple[Any, bool | None]:
+        return ([self.tree], self.is_safe) if isinstance(self.is_safe, bool) else ([*self], None)
+
+    @classmethod
+    def tree_unflatten(cls, known: bool | None, children: Any) -> "Checked":
+        return cls(*children) if known is None else cls(children[0], known)
+
+
+def keeps_digits(additions: Any) -> Any:
+    """Whether float32 will do for so many additions in a row. 256 drift by 4e-6 on equal terms."""
+    return additions <= 256
 
 
 def level_form(enabled: bool = True) -> AbstractContextManager[Any]:

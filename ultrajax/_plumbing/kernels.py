@@ -14,7 +14,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from ultrajax._plumbing.forms import Step, in_level_form
+from ultrajax._plumbing.forms import Checked, Step, in_level_form
 from ultrajax._plumbing.schedules import Accelerator, Cpu, Schedule
 from ultrajax._plumbing.schedules.cpu import Work
 
@@ -77,7 +77,8 @@ class Kernel:
     Args:
         contracted: `contracted(schedule, indices, *arrays, **static)`, level by level.
         walk: `walk(indices, *arrays, **static)`, node by node.
-        step: what the recurrence does at a node, by which a schedule chooses the form.
+        step: what the recurrence does at a node, by which a schedule chooses the form. A call
+            may override it. If the indices are `Checked`, the two forms get their `tree`.
     """
 
     def __init__(
@@ -91,17 +92,21 @@ class Kernel:
         n_results: int = 1,
     ) -> None:
         def run(
-            schedule: Schedule, *flat: Array, structure: Any, stacked: int, **static: Any
+            schedule: Schedule,
+            *flat: Array,
+            structure: Any,
+            stacked: int,
+            step: Step = step,
+            **static: Any,
         ) -> Any:
             indices, arrays = _unflattened(structure, flat)
-            last = arrays[-1]
-            work = Work(
-                step, last.dtype, last.shape[stacked], last.shape[stacked + rank :], stacked, rank
-            )
+            tree, is_safe = indices if isinstance(indices, Checked) else (indices, False)
             form = _mapped(partial(contracted, schedule, **static), stacked)
-            if isinstance(schedule, Cpu):
-                return schedule.run(form, walk and partial(walk, **static), work, indices, arrays)
-            return form(indices, *arrays)
+            if not isinstance(schedule, Cpu):
+                return form(tree, *arrays)
+            dtype, shape = arrays[-1].dtype, arrays[-1].shape[stacked:]
+            work = Work(step, dtype, shape[0], shape[rank:], stacked, rank, n_results, is_safe)
+            return schedule.run(form, walk and partial(walk, **static), work, tree, arrays)
 
         self._primitive = primitive(name, run, n_results)
         batching.primitive_batchers[self._primitive] = self._batch

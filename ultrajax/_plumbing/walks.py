@@ -88,16 +88,6 @@ def _fill_jvp(steps: range, formula: Callable[..., Any], primals: Any, tangents:
     return table, fill(steps, slope, tangents[0], (table, primals[1], tangents[1]))
 
 
-def additions_in_a_row(parent: Array, order: Array) -> Array:
-    """The most roundings that one term meets on a walk up or down the tree."""
-
-    def step(k: Array, counts: Array) -> tuple[Array, Array]:
-        above = read(parent, u := read(order, k))
-        return above, jnp.maximum(read(counts, above), read(counts, u)) + np.int32(1)
-
-    return read(walk(range(len(order) - 1, 0, -1), step, jnp.zeros_like(parent)), order[0])
-
-
 class Forks(NamedTuple):
     """`(n,)` each: the forks in pre-order, and their two children, all as points."""
 

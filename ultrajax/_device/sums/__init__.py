@@ -1,7 +1,7 @@
 """Sums over a tree.
 
-Read `sweeps.py` first: the `segment_sum` up-sweep and the gather down-sweep, on the binary tree.
-`product.py` puts them together as A x, `nodes.py` carries them to the caller's own nodes, and
-`entries.py` looks up A[i, j]. `folds.py` has weighted sums, maxima and log-sums on a tree of any
-arity, from the `segments.py` of the leaves and the sweeps of `inner.py`.
+Read `product.py` first: A x, as a `segment_sum` up the binary tree and a gather down it.
+`routes.py` chooses what to run it on, and `entries.py` looks up A[i, j]. `sweeps.py` has each pass
+alone, and `nodes.py` carries values between that tree and the caller's. `folds.py` has sums, maxima
+and log-sums on the caller's tree, from `segments.py` for the leaves and `inner.py` for the rest.
 """

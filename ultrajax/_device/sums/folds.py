@@ -148,8 +148,8 @@ def depths(tree: Branches, lengths: Array) -> Array:
 
 def _down_along(tree: Branches, _: Any, t: Array, axis: int) -> Array:
     p = inner.sweep(tree.inner, tree.split(jnp.moveaxis(t, axis, 0)).inner, up=False)
-    p = jnp.concatenate([p, jnp.zeros_like(p[:1])])  # The root reads this row.
-    parents = jnp.concatenate([tree.leaf_parent, jnp.minimum(tree.inner.parent, tree.n_inner)])
+    p = jnp.concatenate([p, jnp.zeros_like(p, shape=(1, *p.shape[1:]))])  # The root reads this.
+    parents = jnp.concatenate([tree.leaf_parent, tree.inner.parent])
     return t + segments.from_bundles(p, settled(parents, cpu_only=True), axis)
 
 

@@ -12,7 +12,8 @@ from jax import Array
 
 from ultrajax._device.sums import segments, sweeps
 from ultrajax._host.levels import NONE, Levels
-from ultrajax._plumbing.forms import Step
+from ultrajax._plumbing.drift import checked_nodes
+from ultrajax._plumbing.forms import Checked, Step
 from ultrajax._plumbing.indexing import (
     PRODUCT,
     SUM,
@@ -54,7 +55,9 @@ def sweep(
     if len(values) < 2:
         return values
     by = [] if weights is None else [align(weights, values)]
-    return (_sums if fold is SUM else _selections)(tree, *by, values, up=up, fold=fold)[0]
+    if fold is not SUM:
+        return _selections(tree, values, up=up, fold=fold)[0]
+    return _sums(checked_nodes(tree), *by, values, up=up, fold=fold)[0]
 
 
 def _walk(tree: InnerTree, *arrays: Array, up: bool, fold: Fold) -> Sequence[Array]:
@@ -141,18 +144,20 @@ class _Runs(NamedTuple):
         return set_at(values, order, weighted_totals(keys, crossed, in_order))
 
 
-def _jvp(tree: InnerTree, arrays: list[Array], tangents: list[Any], *, up: bool, fold: Fold) -> Any:
+def _jvp(
+    indices: Checked, arrays: list[Array], tangents: list[Any], *, up: bool, fold: Fold
+) -> Any:
     """A change in a weight acts as a source at its edge's receiving end."""
-    (sums,), (*dw, sources) = _sums(tree, *arrays, up=up, fold=fold), tangents
+    (sums,), (*dw, sources) = _sums(indices, *arrays, up=up, fold=fold), tangents
     if dw and dw[0] is not None:
         if up:
-            moved = segments.reduce(SUM, dw[0] * sums, tree.parent, len(sums))
+            moved = segments.reduce(SUM, dw[0] * sums, indices.tree.parent, len(sums))
         else:
-            moved = dw[0] * segments.take(sums, tree.parent)
+            moved = dw[0] * segments.take(sums, indices.tree.parent)
         sources = moved if sources is None else sources + moved
-    return [sums], _sums(tree, *arrays[:-1], sources, up=up, fold=fold)
+    return [sums], _sums(indices, *arrays[:-1], sources, up=up, fold=fold)
 
 
-_sums = Kernel("inner_sums", _contracted, _walk, step=Step.NODE_SUM)
+_sums = Kernel("inner_sums", _contracted, _walk, step=Step.WALKED_SUM)
 _sums.deflinear(lambda *arrays, up, fold: _sums(*arrays, up=not up, fold=fold), _jvp)
 _selections = Kernel("inner_selections", _contracted, _walk, step=Step.SELECTION)

@@ -55,6 +55,13 @@ def take_through_bundles(values: Array, parent: Array, bundles: Bundles) -> Arra
     )[0]
 
 
+def repeated(row: Array, batch: tuple[int, ...]) -> Array:
+    """`row`, broadcast along leading axes. Its transpose is the schedule's sum over rows."""
+    for size in reversed(batch):
+        (row,) = _repeated((), row[None], rows=(1, size), fold=None)
+    return row
+
+
 def _two_stages(parent: Array, bundles: Bundles) -> tuple[Array, ...]:
     return parent, bundles.of_leaf, bundles.owner, bundles.eldest
 
@@ -101,6 +108,16 @@ def _by_bundle(
     return [schedule.scatter(fold, keys, values, rows[1], by_rows)]
 
 
+def _by_row(
+    schedule: Schedule, no_keys: Any, values: Array, *, rows: Any, fold: Fold | None
+) -> Sequence[Array]:
+    return [
+        schedule.sum_rows(values)
+        if fold
+        else jnp.broadcast_to(values, (rows[1], *values.shape[1:]))
+    ]
+
+
 def _with_transpose(kernel: Kernel) -> Kernel:
     def transposed(*arrays: Any, rows: Any, fold: Fold | None, **static: Any) -> Sequence[Array]:
         return kernel(*arrays, rows=rows[::-1], fold=None if fold else SUM, **static)
@@ -112,5 +129,6 @@ def _with_transpose(kernel: Kernel) -> Kernel:
 _keyed = _with_transpose(Kernel("keyed", _by_key, step=Step.MOVE))
 _bundled = _with_transpose(Kernel("bundled", _by_bundle, step=Step.MOVE))
 _staged = _with_transpose(Kernel("staged", _in_two_stages, step=Step.MOVE))
+_repeated = _with_transpose(Kernel("repeated", _by_row, step=Step.MOVE))
 _keyed_selection = Kernel("keyed_selection", _by_key, _walk, step=Step.SELECTION)
 _staged_selection = Kernel("staged_selection", _in_two_stages, _walk, step=Step.SELECTION)

@@ -7,12 +7,13 @@ two at a time, and the last ones all at once, by following each link to the stag
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ultrajax._host.levels import NONE, Levels, Span, half_rounds, rounds
+from ultrajax._host.levels import NONE, Span, half_rounds, rounds
 from ultrajax._plumbing.indexing import (
     SUM,
     Fold,
@@ -32,7 +33,7 @@ _SMALL_ROUND = 2**17
 _DENSE_BLOCK = 256
 
 Linear = Callable[[Array], Array]
-Along = Callable[[Levels, Array, int], Array]
+Along = Callable[[Any, Array, int], Array]
 
 
 @dataclass(frozen=True)
@@ -62,17 +63,19 @@ class Accelerator:
             finished = _unfused(jnp.concatenate([own, finished]))
         return finished
 
-    def push_twice(
+    def sweep_up(
         self, links: Sequence[Array], factor: Array, x: Array, source: Array | None
     ) -> tuple[Array, Array]:
         """Both sums share one table and one scatter a stage, with the second a stage behind."""
         entry, first, second = links
         n, (*stages, top) = len(first), _stages(len(first))
-        empty = jnp.zeros_like(x)
-        table = add_at(jnp.concatenate([empty, empty if source is None else source]), entry, x)
+        table = jax.ops.segment_sum(x, entry, 2 * n)
+
+        def received(stage: Stage) -> Array:
+            return stage.of(table[n:] if source is None else table[n:] + source)
 
         def passed_on(stage: Stage) -> Array:
-            return stage.of(table[n:]) + scaled(stage.of(factor), stage.of(table))
+            return received(stage) + scaled(stage.of(factor), stage.of(table))
 
         nothing = Stage(0, 0, 1)
         for behind, stage in zip([nothing, *stages], [*stages, nothing] if stages else []):
@@ -83,14 +86,12 @@ class Accelerator:
             table = add_at(table, jnp.append(targets, n + later_targets), jnp.concatenate(updates))
 
         sums = _push_within_top(first, None, top.of(table), SUM)
-        own = top.of(table[n:]) + scaled(top.of(factor), sums)
-        received = top.of(table[n:]) + _push_within_top(second, None, own, SUM, with_own=False)
-        return (
-            jnp.concatenate([table[: top.start], sums]),
-            jnp.concatenate([table[n : n + top.start], received]),
-        )
+        own = received(top) + scaled(top.of(factor), sums)
+        at_top = received(top) + _push_within_top(second, None, own, SUM, with_own=False)
+        below = Stage(0, top.start, 0)
+        return jnp.concatenate([below.of(table), sums]), jnp.concatenate([received(below), at_top])
 
-    def pull_twice(
+    def sweep_down(
         self, links: Sequence[Array], factor: Array, values: Array, source: Array
     ) -> tuple[Array, Array]:
         first, second = links
@@ -134,14 +135,17 @@ class Accelerator:
             finished = _unfused(jnp.concatenate([composed(own, *onward), known[len(own) :]]))
         return finished
 
-    def over_batch(self, linear: Along, levels: Levels, x: Array, axis: int) -> Array:
-        return linear(levels, x, axis)
+    def over_batch(self, linear: Along, indices: Any, x: Array, axis: int) -> Array:
+        return linear(indices, x, axis)
 
     def scatter(self, fold: Fold, keys: Array, values: Array, size: int, by_rows: bool) -> Array:
         return fold.segments(values, keys, size)
 
     def gather(self, values: Array, keys: Array, by_rows: bool) -> Array:
         return gather_or_zero(values, keys)
+
+    def sum_rows(self, values: Array) -> Array:
+        return jnp.sum(values, 0, keepdims=True)
 
     def reorder(self, values: Array, order: Array) -> Array:
         return gather(values, order)

@@ -14,17 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ultrajax._host.levels import Levels
-from ultrajax._plumbing.forms import Step
-from ultrajax._plumbing.indexing import SUM, Fold, gather_or_zero, opaque
-from ultrajax._plumbing.measured import BundleLevels, MeasuredLevels, ShallowLevels
+from ultrajax._plumbing.forms import Checked, Step, keeps_digits
+from ultrajax._plumbing.indexing import SUM, Fold, gather, opaque
 from ultrajax._plumbing.schedules.looped import Looped
 from ultrajax._plumbing.settling import settled
 from ultrajax._plumbing.sharding import fenced
-from ultrajax._plumbing.walks import additions_in_a_row
 
 Linear = Callable[[Array], Array]
-Along = Callable[[Levels, Array, int], Array]
+Along = Callable[[Any, Array, int], Array]
 Form = Callable[..., Sequence[Array]]
 
 _CACHE_LINE = 64
@@ -32,8 +29,6 @@ _CACHE_LINE = 64
 _SMALL_TREE = 2**11
 # From this many columns, a batch is bound by memory traffic.
 _WIDE = 8
-# So many float32 additions in a row drift by 4e-6 at worst. A product allows fewer.
-_SUM_ADDITIONS = 256
 _ROWS_AT_ONCE = {"float32": 8, "float64": 16}
 
 
@@ -46,6 +41,8 @@ class Work(NamedTuple):
     batch: tuple[Any, ...]
     stacked: int
     rank: int
+    n_results: int
+    is_safe: Array | bool
 
     @property
     def wide(self) -> bool:
@@ -81,24 +78,18 @@ class Cpu(Looped):
         )
         if work.step is Step.SELECTION:  # It is exact at any precision.
             return narrow(arrays)
-        # Walking a float32 batch in float64 doubles the traffic, but in float32 a long sum drifts.
-        if work.wide and work.dtype == np.float32 and not work.stacked:
-            if isinstance(indices, ShallowLevels):
-                return narrow(arrays)
-            if isinstance(indices, BundleLevels):
-                return lax.cond(indices.is_shallow, narrow, wide, arrays)
-            if isinstance(indices, MeasuredLevels):
-                return indices.branch(
-                    lambda known: [*self._choose(contracted, walk, work, known, arrays)]
-                )
-            if work.step is Step.NODE_SUM:
-                is_short = additions_in_a_row(indices.parent, indices.order) <= _SUM_ADDITIONS
-                return _in_place_if(~is_short, wide, _in_place_if(is_short, narrow, arrays))[-1:]
-        return (
-            wide(arrays)
-            if _walks_in_float64(work)
-            else self._contract(partial(contracted, indices), work, arrays)
-        )
+        steady = wide
+        if not _walks_in_float64(work):
+            steady = partial(self._contract, partial(contracted, indices), work)
+        # A wide batch is bound by memory traffic, and a walk in float32 has the least.
+        if work.is_safe is False or work.stacked or not (work.wide and work.dtype == np.float32):
+            return steady(arrays)
+        if work.is_safe is True:
+            return narrow(arrays)
+        if work.n_results == 1:
+            arrays = _in_place_if(work.is_safe, narrow, arrays)
+            return _in_place_if(~work.is_safe, steady, arrays)[-1:]
+        return lax.cond(work.is_safe, narrow, steady, arrays)
 
     def _walk(
         self, walk: Form, dtype: Any, work: Work, indices: Any, arrays: Sequence[Array]
@@ -125,20 +116,27 @@ class Cpu(Looped):
         width = math.prod(batch)
         return self.whole and not jax.export.is_symbolic_dim(width) and width > _WIDE
 
-    def over_batch(self, linear: Along, levels: Levels, x: Array, axis: int) -> Array:
+    def over_batch(self, linear: Along, indices: Checked, x: Array, axis: int) -> Array:
+        """Rows go a few at a time, so that their transposes stay in the cache."""
         if not self._may_cut(x.shape[:axis] + x.shape[axis + 1 :]):
-            return linear(levels, x, axis)
-        if x.dtype == np.float32 and isinstance(levels, MeasuredLevels):
-            return levels.branch(lambda known: self.over_batch(linear, known, x, axis))
+            return linear(indices, x, axis)
+        if x.dtype == np.float32 and not isinstance(indices.is_safe, bool):
+            safe, unsafe = (
+                partial(self.over_batch, linear, Checked(indices.tree, is_safe), axis=axis)
+                for is_safe in (True, False)
+            )
+            return lax.cond(indices.is_safe, safe, unsafe, x)
         if axis == x.ndim - 1:
             rows, chunk = x.reshape(-1, x.shape[-1]), _ROWS_AT_ONCE[x.dtype.name]
-            return _in_chunks(lambda part: linear(levels, part, 1), rows, 0, chunk).reshape(x.shape)
+            return _in_chunks(lambda part: linear(indices, part, 1), rows, 0, chunk).reshape(
+                x.shape
+            )
         columns = jnp.moveaxis(x, axis, 0)
         flat = columns.reshape(len(columns), -1)
-        if x.dtype == np.float32 and not isinstance(levels, ShallowLevels):
-            y = _in_pairs(lambda part: linear(levels, part, 0), flat)
+        if x.dtype == np.float32 and not indices.is_safe:
+            y = _in_pairs(lambda part: linear(indices, part, 0), flat)
         else:
-            y = linear(levels, flat, 0)
+            y = linear(indices, flat, 0)
         return jnp.moveaxis(y.reshape(columns.shape), 0, axis)
 
     def scatter(self, fold: Fold, keys: Array, values: Array, size: int, by_rows: bool) -> Array:
@@ -156,10 +154,16 @@ class Cpu(Looped):
         return table.reshape(size, *values.shape[1:])
 
     def gather(self, values: Array, keys: Array, by_rows: bool) -> Array:
-        """For rows the small table is transposed, and not the result."""
+        """The small table is stored, or each leaf would compute its row again. For rows it is
+        transposed too, so that the result need not be."""
         if not (by_rows and self._may_cut(values.shape[1:])):
-            return gather_or_zero(values, keys)
+            return gather(settled(values), keys)
         return jnp.moveaxis(_along_rows(settled(jnp.moveaxis(values, 0, -1)), keys), -1, 0)
+
+    def sum_rows(self, values: Array) -> Array:
+        """XLA takes ten times as long for a plain sum over the first axis."""
+        ones = jnp.ones((1, values.shape[0]), values.dtype)
+        return jnp.tensordot(ones, values, 1, precision="highest")
 
     def reorder(self, values: Array, order: Array) -> Array:
         """Fused with a reshape that follows, the gather would not be vectorised."""
@@ -177,11 +181,11 @@ class Cpu(Looped):
             with jax.enable_x64(True):
                 return fold.segments(values.astype(np.float64), keys, size).astype(values.dtype)
 
-        may_drift = fold is SUM and values.dtype == np.float32 and len(keys) > _SUM_ADDITIONS
+        may_drift = fold is SUM and values.dtype == np.float32 and not keeps_digits(len(keys))
         if not (steady and may_drift):
             return narrow()
         counts = SUM.segments(jnp.ones_like(keys), keys, size)
-        return lax.cond(jnp.max(counts) <= _SUM_ADDITIONS, narrow, wide)
+        return lax.cond(keeps_digits(jnp.max(counts)), narrow, wide)
 
     def when(self, needed: Array, function: Linear, values: Array) -> Array:
         """Not `_in_place_if`, whose loop takes up to twice as long for `from_branch_lengths`."""

@@ -51,7 +51,7 @@ class Looped:
 
         return self.scan(rounds(len(link)), step, values, reverse=True)
 
-    def push_twice(
+    def sweep_up(
         self, links: Sequence[Array], factor: Array, x: Array, source: Array | None
     ) -> tuple[Array, Array]:
         entry, first, second = links
@@ -64,7 +64,7 @@ class Looped:
         empty = jnp.zeros_like(x)
         return sums, self.scan(rounds(len(x)), step, empty if source is None else empty + source)
 
-    def pull_twice(
+    def sweep_down(
         self, links: Sequence[Array], factor: Array, values: Array, source: Array
     ) -> tuple[Array, Array]:
         sums = self.pull(links[0], None, values, SUM)
