@@ -46,7 +46,7 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"by default all: {', '.join(TABLES)}")
     parser.add_argument("--quick", action="store_true", help="only the first case of each table")
-    parser.add_argument("--docs", action="store_true", help="also write the results into docs/")
+    parser.add_argument("--docs", action="store_true", help="also rewrite the docs' tables")
     parser.add_argument(
         "--level-form", action="store_true", help="without a GPU, time its programs on the CPU"
     )

@@ -21,19 +21,29 @@ def with_numba(function):
     return lambda *arguments: compiled()(*arguments)
 
 
-def with_higra(A, x):
+def _higra_product(A, ndim):
     import higra
 
     parents = np.array(A.tree.parents)
     parents[-1] = len(parents) - 1
     tree, add = higra.Tree(parents), higra.Accumulators.sum
-    w = np.array(A.branch_lengths).reshape((-1,) + (1,) * (x.ndim - 1))
+    w = np.array(A.branch_lengths).reshape((-1,) + (1,) * (ndim - 1))
 
-    def product():
+    def product(x):
         t = w * higra.accumulate_sequential(tree, x, add)
         return higra.propagate_sequential_and_accumulate(tree, t, add)[: len(x)]
 
     return product
+
+
+def with_higra(A, x):
+    return functools.partial(_higra_product(A, x.ndim), x)
+
+
+def with_higra_on_rows(A, rows):
+    """Higra wants the nodes first, so rows are transposed on the way in and on the way out."""
+    product = _higra_product(A, rows.ndim)
+    return lambda: np.ascontiguousarray(product(np.ascontiguousarray(rows.T)).T)
 
 
 def higra_single_linkage(edges, weights):

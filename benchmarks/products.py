@@ -1,6 +1,5 @@
 """The product: against its peers, under transforms, at first call, and as n grows."""
 
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -25,34 +24,33 @@ def against_peers(tree, n, dtype, columns):
 
 
 def batches(tree, n, dtype, columns):
-    """Higra always gets columns, which is its best case. Code by hand needs few levels."""
+    """One batch, as columns and as rows. Code by hand needs few levels, so a wide tree."""
     A, x = problem(tree, n, dtype, columns)
     X, rows, expected = jnp.asarray(x), jnp.asarray(x.T), peers.exact_product(A, x)
-    rivals = {
+    of_columns = {
         "columns": compiled(product, A, X),
         "higra": peers.with_higra(A, x),
         "loop": peers.with_loop(A, x),
     }
-    check_each(rivals.values(), expected)
-    of_rows = {"rows": compiled(row_products, A, rows)}
+    of_rows = {
+        "rows": compiled(row_products, A, rows),
+        "higra rows": peers.with_higra_on_rows(A, np.ascontiguousarray(x.T)),
+    }
     if tree in WIDE:
+        of_columns["binary"] = compiled(product, A.submatrix(np.arange(n)), X)
         levels = by_hand.levels_of(np.asarray(A.tree.parents), n)
         of_rows["by hand"] = compiled(by_hand.row_products, levels, A.branch_lengths, rows)
+    check_each(of_columns.values(), expected)
     check_each(of_rows.values(), expected.T)
 
-    def with_gradient(A, rows, cotangent):
-        y, pull_back = jax.vjp(partial(row_products, A), rows)
+    def with_gradients(A, rows, cotangent):
+        y, pull_back = jax.vjp(lambda f, rows: row_products(A.with_f(f), rows), A.f, rows)
         return y, *pull_back(cotangent)
 
-    rivals["gradient"] = compiled(with_gradient, A, rows, 2 * rows)
-    check(rivals["gradient"]()[1], 2 * expected.T)
-    if tree in WIDE:
-        binary = A.submatrix(np.arange(n))
-        rivals["binary"], rivals["pruned"] = (
-            compiled(product, B, X) for B in (binary, binary.prune())
-        )
-        check_each([rivals["binary"], rivals["pruned"]], expected)
-    return race(rivals | of_rows)
+    gradient = compiled(with_gradients, A, rows, 2 * rows)
+    _, in_f, in_rows = gradient()
+    check(in_rows, 2 * expected.T), check(jnp.vdot(in_f, A.f), 2 * np.vdot(x, expected))
+    return race(of_columns | of_rows | {"gradient": gradient})
 
 
 def in_loop(n):

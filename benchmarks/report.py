@@ -10,10 +10,11 @@ from pathlib import Path
 import jax
 from matplotlib.figure import Figure
 
+from benchmarks.headlines import HEADLINES
 from benchmarks.inputs import RESULTS, ROOT
 from benchmarks.tables import TABLES, ratio, size
 
-DOCS = ROOT / "docs"
+README, DOCS = ROOT / "README.md", ROOT / "docs"
 
 CURVES = {
     "multiplication": {
@@ -49,22 +50,34 @@ CROSSOVERS = {
 
 
 def publish(name, rows, to_docs):
-    """Write one table and its plot to the results folder, and return the table."""
-    columns = TABLES[name].columns
-    text = _markdown(columns, [[_cell(column, row) for column in columns.values()] for row in rows])
+    """Write a measurement's tables and its plot to the results folder, and return the tables."""
+    views = {name: TABLES[name].columns} | TABLES[name].views
+    tables = {marker: _table(columns, rows) for marker, columns in views.items()}
     if name in CURVES:
-        text += "\n\n" + _crossovers(name, rows)
+        tables[name] += "\n\n" + _crossovers(name, rows)
         _plot(name, rows).savefig(RESULTS / f"{name}.png", dpi=110)
+    text = "\n\n".join(tables.values())
     (RESULTS / f"{name}.md").write_text(f"{_machine()}\n\n{text}\n", "utf-8")
     if to_docs:
-        page = (DOCS / "benchmarks.md").read_text("utf-8")
-        for marker, content in (name, text), ("machine", _machine()):
+        for marker, content in (tables | {"machine": _machine()}).items():
             block = f"<!-- {marker} -->\n{content}\n<!-- end -->"
-            page = re.sub(f"(?s)<!-- {marker} -->.*?<!-- end -->", block, page)
-        (DOCS / "benchmarks.md").write_text(page, "utf-8")
+            _replace(DOCS / "benchmarks.md", f"(?s)<!-- {marker} -->.*?<!-- end -->", block)
+        for title, cells in (HEADLINES[name](rows) if name in HEADLINES else {}).items():
+            _replace(README, rf"(?m)^\| {re.escape(title)} \|.*", _line([title, *cells]))
         if name in CURVES:
             shutil.copy(RESULTS / f"{name}.png", DOCS / "images")
     return text
+
+
+def _replace(page, pattern, new):
+    text, count = re.subn(pattern, lambda _: new, page.read_text("utf-8"))
+    if count != 1:
+        raise ValueError(f"{page.name} has {count} places for this, and needs one:\n{new}")
+    page.write_text(text, "utf-8")
+
+
+def _table(columns, rows):
+    return _markdown(columns, [[_cell(column, row) for column in columns.values()] for row in rows])
 
 
 def _machine():
@@ -93,7 +106,11 @@ def _cell(column, row):
 
 def _markdown(headings, rows):
     lines = [headings, ["---"] * len(headings), *rows]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    return "\n".join(map(_line, lines))
+
+
+def _line(cells):
+    return f"| {' | '.join(cells)} |"
 
 
 def _crossovers(name, rows):
@@ -110,7 +127,9 @@ def _crossovers(name, rows):
                 ahead = size(row)
             line.append(ahead)
         lines.append([*line, f"{ratio(theirs, ours)(measured[-1])} at {size(measured[-1])}"])
-    return _markdown(["Comparison", "Ahead from", "With compilation", "Speed-up"], lines)
+    return _markdown(
+        ["Comparison", "Ahead from", "With compilation", "The rival's time ÷ ours"], lines
+    )
 
 
 def _plot(name, rows):

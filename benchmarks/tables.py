@@ -18,16 +18,21 @@ from benchmarks.inputs import DATA
 
 
 class Table(NamedTuple):
-    """`columns` maps a heading to a function of one row: its case, and a result per mode."""
+    """`columns` maps a heading to a function of one row: its case, and a result per mode.
+
+    Every ratio is a cost: the time of what the heading names, over the nearest time to its left.
+    `views` names further tables of the same rows, with other columns.
+    """
 
     measure: Callable
     cases: list[dict]
     columns: dict[str, Callable]
     modes: tuple[str, ...] = ("pinned",)
+    views: dict[str, dict[str, Callable]] = {}
 
 
-def digits(value):
-    return f"{float(f'{value:.3g}'):,g}"
+def digits(value, count=3):
+    return f"{float(f'{value:.{count}g}'):,g}"
 
 
 def label(key):
@@ -49,7 +54,7 @@ def time(key, mode="pinned"):
 
 
 def ratio(top, bottom, mode="pinned"):
-    return lambda row: f"{float(f'{row[mode][top] / row[mode][bottom]:.2g}'):,g}×"
+    return lambda row: digits(row[mode][top] / row[mode][bottom], 2) + "×"
 
 
 def per_leaf(key):
@@ -78,7 +83,7 @@ SINGLE_CALLS = [
     *cases(n=[2**15], columns=[2], dtype=["float32"], tree=["random"]),
     *cases(n=[2**15], columns=[None, 32], dtype=["float32"], tree=["chain"]),
     *cases(n=[100_000], columns=[None], dtype=["float32"], tree=["catalogue"]),
-    *cases(n=[99_322], columns=[None, 32], dtype=["float32"], tree=["Greengenes"] if DATA else []),
+    *cases(n=[99_322], columns=[None], dtype=["float32"], tree=["Greengenes"] if DATA else []),
 ]
 GPU_WORKLOADS = [
     *cases(work=["Product"], tree=["random"], n=[2**10, 2**15, 2**20], columns=[None, 32]),
@@ -101,6 +106,7 @@ GPU_WORKLOADS = [
 BATCHES = [
     *cases(tree=["catalogue"], n=[100_000], dtype=["float32"], columns=[24, 100]),
     *cases(tree=["taxonomy"] if DATA else [], n=[8142], dtype=["float32"], columns=[24, 64, 100]),
+    *cases(tree=["Greengenes"] if DATA else [], n=[99_322], dtype=["float32"], columns=[32, 100]),
     *cases(tree=TREES, n=[2**15], dtype=["float32"], columns=[8, 32, 100]),
     *cases(tree=["single linkage"], n=[2**15], dtype=["float64"], columns=[32]),
 ]
@@ -119,7 +125,7 @@ CLASSIFIERS = cases(
 )
 KEPT = "kept heap"
 PAPER_SIZES = cases(n=[2**power for power in range(3, 16)])
-WORK = {"n": size, "Columns": label("columns"), "dtype": label("dtype"), "Tree": label("tree")}
+WORK = {"Tree": label("tree"), "n": size, "dtype": label("dtype"), "Vectors": label("columns")}
 
 TABLES = {
     "products": Table(
@@ -127,41 +133,46 @@ TABLES = {
         SINGLE_CALLS,
         WORK
         | {
-            "Time": time("ultrajax"),
-            "Speed-up on Higra": ratio("higra", "ultrajax"),
-            "Unpinned": ratio("higra", "ultrajax", "unpinned"),
-            "Time ÷ loop": ratio("ultrajax", "loop"),
+            "ultrajax": time("ultrajax"),
+            "Higra": ratio("higra", "ultrajax"),
+            "Numba": ratio("loop", "ultrajax"),
+            "Higra, with both unpinned": ratio("higra", "ultrajax", "unpinned"),
         },
         ("pinned", "unpinned"),
     ),
     "batches": Table(
         products.batches,
         BATCHES,
-        {
-            "Tree": label("tree"),
-            "n": size,
-            "dtype": label("dtype"),
-            "Width": label("columns"),
-            "Time, as columns": time("columns", KEPT),
-            "Columns, on Higra": ratio("higra", "columns", KEPT),
-            "Rows, on Higra": ratio("higra", "rows", KEPT),
-            "Rows, on by hand": ratio("by hand", "rows", KEPT),
-            "With gradient ÷ by hand": ratio("gradient", "by hand", KEPT),
-            "`prune`": ratio("binary", "pruned", KEPT),
-            "The loop, on Higra": ratio("higra", "loop", KEPT),
+        WORK
+        | {
+            "ultrajax": time("columns", KEPT),
+            "Higra": ratio("higra", "columns", KEPT),
+            "Numba": ratio("loop", "columns", KEPT),
+            "ultrajax, on a binary tree": ratio("binary", "columns", KEPT),
         },
         (KEPT,),
+        views={
+            "rows": WORK
+            | {
+                "ultrajax": time("rows", KEPT),
+                "Higra": ratio("higra rows", "rows", KEPT),
+                "Higra, given columns": ratio("higra", "rows", KEPT),
+                "Plain JAX": ratio("by hand", "rows", KEPT),
+                "ultrajax, with gradients": ratio("gradient", "rows", KEPT),
+            }
+        },
     ),
     "sweeps": Table(
         training.sweeps,
         SWEEPS,
         {
             "Tree": label("tree"),
-            "Width": label("columns"),
+            "Vectors": label("columns"),
             "Sweep": lambda row: f"`{row['method']}`",
-            "Time, as columns": time("columns", KEPT),
-            "Columns, on Higra": ratio("higra", "columns", KEPT),
-            "Rows, on by hand": ratio("by hand", "rows", KEPT),
+            "ultrajax, on columns": time("columns", KEPT),
+            "Higra, on columns": ratio("higra", "columns", KEPT),
+            "ultrajax, on rows": time("rows", KEPT),
+            "Plain JAX, on rows": ratio("by hand", "rows", KEPT),
         },
         (KEPT,),
     ),
@@ -170,15 +181,16 @@ TABLES = {
         CLASSIFIERS,
         {
             "Classes": label("name"),
-            "m": figure("m", ",", KEPT),
+            "Number": figure("m", ",", KEPT),
             "Depth": figure("depth", ",", KEPT),
             "Examples": figure("rows", ",", KEPT),
-            "Loss and gradient": time("loss", KEPT),
-            "That ÷ Optax's": ratio("loss", "plain", KEPT),
-            "The lower layer ÷ Optax's": ratio("sweeps", "plain", KEPT),
-            "`predict` ÷ Optax's": ratio("predict", "plain", KEPT),
-            "Training step ÷ the same with Optax's": ratio("loss step", "plain step", KEPT),
-            "First call": time("first", KEPT),
+            "Optax's loss": time("plain", KEPT),
+            "`Classes` loss": ratio("loss", "plain", KEPT),
+            "`predict`": ratio("predict", "plain", KEPT),
+            "`nn.cross_entropy`": ratio("sweeps", "plain", KEPT),
+            "Step with Optax's loss": time("plain step", KEPT),
+            "Step with `Classes`": ratio("loss step", "plain step", KEPT),
+            "First call of the loss": time("first", KEPT),
         },
         (KEPT,),
     ),
@@ -187,10 +199,10 @@ TABLES = {
         CLASSIFIERS,
         {
             "Classes": label("name"),
-            "Launches: loss and gradient": figure("loss", ",", "unpinned"),
-            "Optax's": figure("plain", ",", "unpinned"),
-            "The lower layer": figure("sweeps", ",", "unpinned"),
+            "Optax's loss": figure("plain", ",", "unpinned"),
+            "`Classes` loss": figure("loss", ",", "unpinned"),
             "`predict`": figure("predict", ",", "unpinned"),
+            "`nn.cross_entropy`": figure("sweeps", ",", "unpinned"),
             "The loss's waits for the host": figure("loss waits", ",", "unpinned"),
             "Its temporaries ÷ logits": figure("loss memory", ".2f", "unpinned"),
         },
@@ -202,10 +214,10 @@ TABLES = {
         {
             "Head": lambda row: f"`{row['head']}`",
             "Weights": label("weights"),
-            "Time": time("ultrajax", KEPT),
-            "In plain cross-entropies": ratio("ultrajax", "plain", KEPT),
-            "By hand, in those": ratio("by hand", "plain", KEPT),
-            "Dense matrix, in those": ratio("dense", "plain", KEPT),
+            "Flat cross-entropy": time("plain", KEPT),
+            "ultrajax": ratio("ultrajax", "plain", KEPT),
+            "Plain JAX": ratio("by hand", "plain", KEPT),
+            "Dense ancestor matrix": ratio("dense", "plain", KEPT),
         },
         (KEPT,),
     ),
@@ -226,9 +238,9 @@ TABLES = {
         cases(n=[2**10, 2**12, 2**15, 2**18, 2**20]),
         {
             "n": size,
-            "Time per step": time("ultrajax"),
-            "Speed-up on Higra": ratio("higra", "ultrajax"),
-            "Unpinned": ratio("higra", "ultrajax", "unpinned"),
+            "ultrajax, one step": time("ultrajax"),
+            "Higra": ratio("higra", "ultrajax"),
+            "Higra, with both unpinned": ratio("higra", "ultrajax", "unpinned"),
         },
         ("pinned", "unpinned"),
     ),
@@ -238,9 +250,9 @@ TABLES = {
         {
             "Work": lambda row: row["work"] + f", {row['tree']}" * (row["tree"] != "random"),
             "n": size,
-            "Width": label("columns"),
+            "Vectors": label("columns"),
             "Launches": figure("launches", ",", "unpinned"),
-            "Synchronisations": figure("waits", ",", "unpinned"),
+            "Waits for the host": figure("waits", ",", "unpinned"),
             "Temporaries ÷ `x`": figure("temporaries", ",.1f", "unpinned"),
             "Written ÷ `x`": figure("written", ",.0f", "unpinned"),
             "Compile time": time("compile", "unpinned"),
@@ -253,6 +265,7 @@ TABLES = {
         WORKLOADS,
         WORK
         | {
+            "Product": time("product"),
             "Value and gradient": ratio("gradient", "product"),
             '`precision="highest"`': ratio("highest", "product"),
             "Temporaries ÷ `x`": figure("memory", ".1f"),
@@ -268,7 +281,7 @@ TABLES = {
             'Solve, `"pos"`': time("definite", "unpinned"),
             "Solve, default": time("solve", "unpinned"),
             "Likelihood and gradient": time("likelihood", "unpinned"),
-            "That ÷ JAX's dense one": ratio("likelihood", "dense", "unpinned"),
+            "The same, dense": time("dense", "unpinned"),
         },
         ("unpinned",),
     ),
@@ -290,11 +303,11 @@ TABLES = {
         cases(n=[10**power for power in range(3, 8)]),
         {
             "n": size,
-            "Time": time("ultrajax"),
-            "Time ÷ loop": ratio("ultrajax", "loop"),
+            "ultrajax": time("ultrajax"),
+            "Numba": ratio("loop", "ultrajax"),
             "Operator, bytes per leaf": per_leaf("operator bytes"),
             "Peak, bytes per leaf": per_leaf("peak bytes"),
-            "Peak ÷ loop": ratio("peak bytes", "loop bytes"),
+            "Numba's peak, bytes per leaf": per_leaf("loop bytes"),
         },
     ),
     "solves": Table(
@@ -308,13 +321,13 @@ TABLES = {
             "n": size,
             "Tree": label("tree"),
             "Product": time("product"),
-            '`"pos"`': ratio("definite", "product"),
-            "Default": ratio("solve", "product"),
-            "Default, indefinite": ratio("pivoted", "product"),
+            'Solve, `"pos"`': ratio("definite", "product"),
+            "Solve, default": ratio("solve", "product"),
+            "Solve, indefinite": ratio("pivoted", "product"),
             "`F.solve`": ratio("factored", "product"),
             "Likelihood and gradient": ratio("likelihood", "product"),
             "Its temporaries, bytes per leaf": per_leaf("bytes"),
-            "Speed-up on Cholesky": ratio("cholesky", "solve"),
+            "Dense Cholesky solve": ratio("cholesky", "product"),
         },
     ),
     "conditioning": Table(
@@ -322,10 +335,10 @@ TABLES = {
         cases(n=[2**15, 10**5, 3 * 10**5, 10**6]),
         {
             "n": size,
-            "Density": time("density"),
-            "With `where` ÷ without": ratio("where", "density"),
-            "`condition`": time("condition"),
-            "In products": ratio("condition", "product"),
+            "Product": time("product"),
+            "Density": ratio("density", "product"),
+            "Density with `where`": ratio("where", "product"),
+            "`condition`": ratio("condition", "product"),
             "Its temporaries, bytes per leaf": per_leaf("bytes"),
         },
     ),
@@ -336,7 +349,7 @@ TABLES = {
             "Tips": size,
             "k": label("k"),
             "Density and gradient": time("traits", "unpinned"),
-            "In scalar ones": ratio("traits", "scalar", "unpinned"),
+            "That ÷ the same for one trait": ratio("traits", "scalar", "unpinned"),
             "First call": time("first", "unpinned"),
             "Temporaries": lambda row: f"{row['unpinned']['bytes'] / 1e6:,.0f} MB",
         },
@@ -348,8 +361,7 @@ TABLES = {
         {
             "Tips": size,
             "ultrajax, with compilation": time("ultrajax", "unpinned"),
-            "Rphylopars": time("rphylopars", "unpinned"),
-            "Speed-up": ratio("rphylopars", "ultrajax", "unpinned"),
+            "Rphylopars": ratio("rphylopars", "ultrajax", "unpinned"),
         },
         ("unpinned",),
     ),
@@ -382,7 +394,7 @@ TABLES = {
             "Input": label("tree"),
             "n": size,
             "Time": time("time"),
-            "Time ÷ rival": ratio("time", "rival"),
+            "Rival": ratio("rival", "time"),
             "Peak memory": lambda row: f"{row['pinned']['bytes'] / 1e6:,.0f} MB",
         },
     ),
