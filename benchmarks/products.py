@@ -1,6 +1,5 @@
 """The product: against its peers, under transforms, at first call, and as n grows."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -27,22 +28,12 @@ def gather_or_zero(values: Array, index: Array) -> Array:
     return gather_or(0, values, index)
 
 
-def add_at(values: Array, index: Array, updates: Array) -> Array:
-    """`values + segment_sum(updates, index)`, in place. `NONE` drops an update."""
-    return values.at[index].add(updates, mode="drop", wrap_negative_indices=False)
+def _scatter(method: str, values: Array, index: Array, updates: Array) -> Array:
+    """`values.at[index].method(updates)`, in place. `NONE` drops an update."""
+    return getattr(values.at[index], method)(updates, mode="drop", wrap_negative_indices=False)
 
 
-def max_at(values: Array, index: Array, updates: Array) -> Array:
-    return values.at[index].max(updates, mode="drop", wrap_negative_indices=False)
-
-
-def multiply_at(values: Array, index: Array, updates: Array) -> Array:
-    return values.at[index].multiply(updates, mode="drop", wrap_negative_indices=False)
-
-
-def set_at(values: Array, index: Array, updates: Array) -> Array:
-    """`values[index] = updates`. `NONE` drops an update."""
-    return values.at[index].set(updates, mode="drop", wrap_negative_indices=False)
+add_at, set_at = partial(_scatter, "add"), partial(_scatter, "set")
 
 
 def parent_slots(levels: Levels) -> Array:
@@ -89,8 +80,8 @@ class Fold(NamedTuple):
 
 
 SUM = Fold(jnp.add, add_at, jnp.sum)
-MAXIMUM = Fold(_larger, max_at, _max_along, neutral=-math.inf)
-PRODUCT = Fold(jnp.multiply, multiply_at, jnp.prod, neutral=1)
+MAXIMUM = Fold(_larger, partial(_scatter, "max"), _max_along, neutral=-math.inf)
+PRODUCT = Fold(jnp.multiply, partial(_scatter, "multiply"), jnp.prod, neutral=1)
 
 
 class Level(NamedTuple):

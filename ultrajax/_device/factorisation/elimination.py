@@ -99,7 +99,9 @@ def _of_lengths_jvp(primals: Any, tangents: Any) -> Any:
     """dr(u) = dw(u) + Σ share(c)² dr(c) over the children c: an up-sweep."""
     levels, factors, _ = primals
     r, pivots, shares = _of_lengths(*primals)
-    dr = sweeps.sweep_up(levels, tangents[2], factors.shares._replace(edge=shares).squared())
+    dr = sweeps.binary_subtree_sums(
+        levels, tangents[2], factors.shares._replace(edge=shares).squared()
+    )
     dr_sibling = sweeps.at_sibling(levels, dr)
     d_shares = sweeps.at_sibling(levels, shares) * dr_sibling - shares * dr
     return (r, pivots, shares), (dr, dr + dr_sibling, ratio(d_shares, without_zeros(pivots)))
@@ -124,9 +126,11 @@ def shifted_contrasts(levels: Levels, by: Multipliers, y: Array, shift: Array) -
     """
     n, parents = len(y), parent_slots(levels)
     sources = jnp.pad(y, (0, n)) - shift
-    means = settled(sweeps.sweep_up(levels, *lax.stop_gradient((sources, by))))
+    means = settled(sweeps.binary_subtree_sums(levels, *lax.stop_gradient((sources, by))))
     excess = add_at(jnp.zeros_like(y), parents, by.edge * (means - gather(means[n:], parents)))
-    errors = sweeps.sweep_up(levels, jnp.concatenate([y - means[:n], excess]) - shift, by)
+    errors = sweeps.binary_subtree_sums(
+        levels, jnp.concatenate([y - means[:n], excess]) - shift, by
+    )
     return (means - sweeps.at_sibling(levels, means)) + (errors - sweeps.at_sibling(levels, errors))
 
 

@@ -194,9 +194,8 @@ def _equals_parent(tree: Branches, values: Array) -> Array:
 
 def _mean_of_ties(sweep: Any, attains: Array, changes: Array) -> Array:
     """A maximum moves by the mean change of the entries that attain it."""
-    return sweep(jnp.where(attains, changes, 0)) / jnp.maximum(
-        sweep(attains.astype(changes.dtype)), 1
-    )
+    n_ties = sweep(attains.astype(changes.dtype))
+    return sweep(jnp.where(attains, changes, 0)) / jnp.maximum(n_ties, 1)
 
 
 def subtree_logsumexp(tree: Branches, at: Array | None, x: Array) -> Split:

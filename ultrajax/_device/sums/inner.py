@@ -74,12 +74,8 @@ def _walk(tree: InnerTree, *arrays: Array, up: bool, fold: Fold) -> Sequence[Arr
         parent = read(tree.parent, u := read(tree.order, k))
         return u, fold.pair(read(p, u), across(u, read(p, parent)))
 
-    below_the_root = range(1, len(values))
-    return [
-        walk(below_the_root[::-1], step_up, values)
-        if up
-        else walk(below_the_root, step_down, values)
-    ]
+    downward = range(1, len(values))  # Every node but the root.
+    return [walk(downward[::-1], step_up, values) if up else walk(downward, step_down, values)]
 
 
 def _contracted(
@@ -97,16 +93,15 @@ def _contracted(
     own_slot = jnp.where(runs.is_lowest, below_run, NONE)
     slot_above = jnp.where(runs.is_highest, above_run, NONE)
 
-    on_links: Sequence[Any] = None, None
+    on_ancestor = on_child = None
     if w is not None:
-        whole_runs = runs.swept(w, None, False, PRODUCT)
-        on_links = sweeps.link_products(schedule, levels, PRODUCT.segments(whole_runs, own_slot, n))
+        of_runs = PRODUCT.segments(runs.swept(w, None, False, PRODUCT), own_slot, n)
+        on_ancestor, on_child = sweeps.link_products(schedule, levels, of_runs)
 
     alone = runs.swept(values, w, up, fold)
-    sources = (
-        fold.segments(scaled(w, alone), slot_above, n) if up else fold.segments(alone, own_slot, n)
-    )
-    forks = sweeps.among_forks(schedule, levels, on_links[0], on_links[1], sources, up, fold)
+    sent, slots = (scaled(w, alone), slot_above) if up else (alone, own_slot)
+    sources = fold.segments(sent, slots, n)
+    forks = sweeps.among_forks(schedule, levels, on_ancestor, on_child, sources, up, fold)
     if w is None:  # What enters a run reaches all of it unchanged.
         return [fold.pair(alone, gather_or(fold.neutral, forks, below_run if up else above_run))]
     if up:

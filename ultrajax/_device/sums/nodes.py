@@ -75,16 +75,19 @@ def along_edges(levels: Levels, nodes: Nodes, lengths: Array) -> tuple[Array, Ar
     if len(lengths) == n:
         return w, lengths[:0]
     of_inner = segments.reduce(SUM, lengths[n:], nodes.point, 2 * n, nodes.order)
-    of_child = add_at(jnp.zeros_like(lengths), _sole_parents(levels, nodes), lengths)[n:]
+    of_child = SUM.segments(lengths, _sole_parents(levels, nodes), len(lengths))[n:]
     return w + of_inner, _along_runs(nodes, of_child, reverse=True)[0]
+
+
+def _points(levels: Levels, nodes: Nodes) -> Array:
+    """`(n_nodes,)`: each node's point. A leaf is its own."""
+    return jnp.append(jnp.arange(levels.n_leaves, dtype=jnp.int32), nodes.point)
 
 
 def _sole_parents(levels: Levels, nodes: Nodes) -> Array:
     """`(n_nodes,)`: the parent of each only child, and `NONE` for every other node."""
-    point = jnp.concatenate([jnp.arange(levels.n_leaves, dtype=jnp.int32), nodes.point])
-    return jnp.where(
-        (nodes.parents >= 0) & (gather(point, nodes.parents) == point), nodes.parents, NONE
-    )
+    point, parent = _points(levels, nodes), nodes.parents
+    return jnp.where((parent >= 0) & (gather(point, parent) == point), parent, NONE)
 
 
 def _run_totals(schedule: Schedule, nodes: Nodes, t: Array, *, reverse: bool) -> Sequence[Array]:
@@ -98,15 +101,11 @@ def _run_totals(schedule: Schedule, nodes: Nodes, t: Array, *, reverse: bool) ->
     return [schedule.when(jnp.any(keys[1:] == keys[:-1]), totals, t)]
 
 
-def _between_generations(
-    tree: tuple[Levels, Nodes], values: Array, *, summing: bool
-) -> Sequence[Array]:
-    parents = tree[1].parents
-    return [
-        add_at(jnp.zeros_like(values), parents, values)
-        if summing
-        else gather_or_zero(values, parents)
-    ]
+def _by_parent(tree: tuple[Levels, Nodes], values: Array, *, summing: bool) -> Sequence[Array]:
+    _, nodes = tree
+    if summing:
+        return [SUM.segments(values, nodes.parents, len(values))]
+    return [gather_or_zero(values, nodes.parents)]
 
 
 def _through_forks(
@@ -114,24 +113,15 @@ def _through_forks(
 ) -> Sequence[Array]:
     """A wide node sums over its forks, and each fork over two, so that fan-in is bounded."""
     if not summing:
-        return _between_generations(tree, values, summing=False)
-    (levels, nodes), n = tree, tree[0].n_leaves
-    sole_parents, point = (
-        _sole_parents(levels, nodes),
-        jnp.append(jnp.arange(n, dtype=jnp.int32), nodes.point),
-    )
-    slots = jnp.where(sole_parents == NONE, gather(parent_slots(levels), point), NONE)
-    forks = add_at(jnp.zeros_like(values[:n]), slots, values)
-    return [
-        add_at(
-            schedule.fold_by_key(SUM, levels.node, levels.by_node, forks, len(values), False),
-            sole_parents,
-            values,
-        )
-    ]
+        return _by_parent(tree, values, summing=False)
+    (levels, _), sole_parents = tree, _sole_parents(*tree)
+    slots = jnp.where(sole_parents == NONE, gather(parent_slots(levels), _points(*tree)), NONE)
+    forks = SUM.segments(values, slots, levels.n_leaves)
+    sums = schedule.fold_by_key(SUM, levels.node, levels.by_node, forks, len(values), steady=False)
+    return [add_at(sums, sole_parents, values)]
 
 
-_family = Kernel("family", _through_forks, _between_generations)
+_family = Kernel("family", _through_forks, _by_parent)
 _family.deflinear(lambda *arrays, summing: _family(*arrays, summing=not summing))
 _along_runs = Kernel("along_runs", _run_totals)
 _along_runs.deflinear(lambda *arrays, reverse: _along_runs(*arrays, reverse=not reverse))

@@ -1,4 +1,7 @@
-"""`segment_sum` and its transpose, the gather, for keys that repeat. `NONE` stands for no key."""
+"""`segment_sum` and its transpose, the gather, for keys that repeat. `NONE` stands for no key.
+
+Each kernel here runs both ways: it scatters with a `fold`, and gathers with `fold=None`.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -50,9 +53,8 @@ def through_bundles(fold: Fold, x: Array, parent: Array, bundles: Bundles) -> Ar
 
 def take_through_bundles(values: Array, parent: Array, bundles: Bundles) -> Array:
     """`take`, whose transpose is `through_bundles`."""
-    return _staged(
-        _two_stages(parent, bundles), values, rows=(len(values), len(parent)), fold=None
-    )[0]
+    keys, rows = _two_stages(parent, bundles), (len(values), len(parent))
+    return _staged(keys, values, rows=rows, fold=None)[0]
 
 
 def repeated(row: Array, batch: tuple[int, ...]) -> Array:
@@ -111,11 +113,9 @@ def _by_bundle(
 def _by_row(
     schedule: Schedule, no_keys: Any, values: Array, *, rows: Any, fold: Fold | None
 ) -> Sequence[Array]:
-    return [
-        schedule.sum_rows(values)
-        if fold
-        else jnp.broadcast_to(values, (rows[1], *values.shape[1:]))
-    ]
+    if fold is None:
+        return [jnp.broadcast_to(values, (rows[1], *values.shape[1:]))]
+    return [schedule.sum_rows(values)]
 
 
 def _with_transpose(kernel: Kernel) -> Kernel:

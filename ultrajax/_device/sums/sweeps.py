@@ -47,12 +47,11 @@ class Multipliers(NamedTuple):
 
 
 def binary_subtree_sums(levels: Levels, x: Array, by: Multipliers | None = None) -> Array:
-    """`(n, ...) -> (2n, ...)`: s(u) = Σ by(c) s(c) over the children c, and x at the leaves."""
-    return sweep_up(levels, jnp.concatenate([x, jnp.zeros_like(x)]), by)
+    """`(2n, ...) -> (2n, ...)`: s(u) = x(u) + Σ by(c) s(c) over the children c.
 
-
-def sweep_up(levels: Levels, x: Array, by: Multipliers | None = None) -> Array:
-    """`(2n, ...) -> (2n, ...)`: s(u) = x(u) + Σ by(c) s(c) over the children c."""
+    An `(n, ...)` x is zero at the forks.
+    """
+    x = jnp.concatenate([x, jnp.zeros_like(x)]) if len(x) == levels.n_leaves else x
     return _sweep(levels, *(align(factor, x) for factor in by or ()), x, up=True)[0]
 
 

@@ -1,32 +1,26 @@
 """How each kind of platform steps through the rounds. No recurrence lives here.
 
-`Looped` belongs to no platform. A recurrence whose step is slow to compile may ask for it.
+`Accelerator` unrolls the rounds and `Looped` loops over them. `Cpu` is a `Looped` that walks where
+that is faster. Their arrays have a row for each slot, and a `link` gives each slot a later one.
 
-A schedule has these methods, for arrays over the slots:
+- `scan` applies `step(level, state)` to one span of slots after another.
+- `push`: as each fork is removed, its value times its factor goes into the fork that it links to.
+- `pull`, the transpose: as each fork is restored, it takes in that fork's value times its factor.
+- `sweep_up` is a product's way up: `segment_sum` `x` into `entry` and push it along `first`. Then
+  push that times `factor` along `second`, into `source`. It returns the sums, and what came in.
+- `sweep_down` is the way down: pull `values` along `first`, then pull `source` plus `factor` times
+  that along `second`. It returns both.
+- `join`: as a fork is removed, its row of `clusters` becomes `joined(own, above, beside, below)`.
+- `compose_along` composes each fork's map with all that its links lead to. The sink's does nothing.
 
-- `scan(spans, step, state, reverse=False)` applies `step(level, state)` across the spans.
-- `push(link, factor, values, fold)`: as each fork is removed, its value times its factor
-  goes into the fork that it links to.
-- `pull(link, factor, values, fold)`: as each fork is restored, it takes in the finished
-  value of the fork that it links to, times its factor. This is the transpose of `push`.
-- `sweep_up((entry, first, second), factor, x, source)`: `segment_sum` `x` into `entry`, and push
-  that along `first`. Push the result, times `factor`, along `second` into `source`. It returns
-  the first push, and what each fork holds of the second, without its own product.
-- `sweep_down((first, second), factor, values, source)`: pull `values` along `first`, then pull
-  `source` plus `factor` times that along `second`. It returns both.
-- `join(parts, own, clusters, joined)`: as each fork is removed, its row of `clusters`, an array
-  over the points, becomes `joined(own, above, beside, below)`.
-- `compose_along(link, maps, composed)`: each fork's map, composed with all that its links lead to.
-  The sink holds the identity.
+The rest are plain operations, which each platform does fastest in its own way:
+
 - `over_batch(linear, indices, x, axis)` is `linear(indices, x, axis)`, perhaps in parts of a batch.
-- `scatter(fold, keys, values, size, by_rows)` is `segment_sum` for keys that repeat little, and
-  `gather(values, keys, by_rows)` is its transpose. `by_rows` says that the caller keeps the axis
-  of the keys last in memory.
-- `sum_rows(values)` sums over the first axis, and keeps it.
-- `reorder(values, order)` is `values[order]`, where the caller keeps that axis last in memory.
-- `fold_by_key(fold, keys, order, values, size, steady)` is `segment_sum` for keys that may repeat
-  without bound. `keys[order]` is in runs, and an `order` of `None` is found by sorting. A `steady`
-  sum must not drift, whatever that costs.
+- `scatter` is `segment_sum` for keys that repeat little, and `gather` is its transpose. `by_rows`
+  says that the caller keeps the axis of the keys last in memory, as it does for `reorder`.
+- `fold_by_key` is `segment_sum` for keys that may repeat without bound. `keys[order]` is in runs,
+  and an `order` of `None` is found by sorting. A `steady` sum must not drift, whatever that costs.
+- `sum_rows` sums over the first axis, and keeps it. `reorder(values, order)` is `values[order]`.
 - `when(needed, function, values)` may skip a `function` that changes nothing unless `needed`.
 """
 

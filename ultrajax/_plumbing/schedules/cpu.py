@@ -128,9 +128,8 @@ class Cpu(Looped):
             return lax.cond(indices.is_safe, safe, unsafe, x)
         if axis == x.ndim - 1:
             rows, chunk = x.reshape(-1, x.shape[-1]), _ROWS_AT_ONCE[x.dtype.name]
-            return _in_chunks(lambda part: linear(indices, part, 1), rows, 0, chunk).reshape(
-                x.shape
-            )
+            y = _in_chunks(lambda part: linear(indices, part, 1), rows, 0, chunk)
+            return y.reshape(x.shape)
         columns = jnp.moveaxis(x, axis, 0)
         flat = columns.reshape(len(columns), -1)
         if x.dtype == np.float32 and not indices.is_safe:
@@ -188,7 +187,6 @@ class Cpu(Looped):
         return lax.cond(keeps_digits(jnp.max(counts)), narrow, wide)
 
     def when(self, needed: Array, function: Linear, values: Array) -> Array:
-        """Not `_in_place_if`, whose loop takes up to twice as long for `from_branch_lengths`."""
         return lax.cond(needed, function, lambda values: values, values)
 
 
