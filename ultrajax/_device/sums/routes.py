@@ -17,6 +17,7 @@ from ultrajax._plumbing.bilinear import along_axis
 from ultrajax._plumbing.drift import checked_forks
 from ultrajax._plumbing.forms import Checked, Step
 from ultrajax._plumbing.indexing import SUM, align, opaque, scaled
+from ultrajax._plumbing.settling import settled
 
 
 @partial(jax.jit, static_argnames=("axis", "highest"))
@@ -47,7 +48,8 @@ def multiply(
 def _by_differences(forks: Checked, f: tuple[Array, Array], x: Array, axis: int) -> Array:
     x = jnp.moveaxis(x, axis, 0)
     y, _ = algorithm_2(forks, *(align(part, x) for part in f), x)
-    return jnp.moveaxis(y, 0, axis)
+    # On a CPU, the last gather is slower if it is fused with a transpose.
+    return jnp.moveaxis(settled(y, cpu_only=True), 0, axis) if axis else y
 
 
 def _by_bundles(indices: tuple[Array, Checked], matrix: Any, x: Array, axis: int) -> Array:
