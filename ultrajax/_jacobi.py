@@ -23,6 +23,10 @@ class JacobiResult(NamedTuple):
         iterations: how many updates were made.
         residual: ‖b - A x‖ / ‖b‖ of the last iterate, in the worst column.
         converged: whether `residual <= tol`. Only then is `x` a solution.
+
+    >>> result = uj.jacobi(uj.from_dense([[3, 1], [1, 3]]), [4, 4], maxiter=2)
+    >>> print(result.iterations, result.converged)
+    2 False
     """
 
     x: Array
@@ -46,6 +50,9 @@ def jacobi(
         x0: the first iterate, of the shape of `b`. Zero by default.
         tol: the relative residual to reach. By default 6e-6 in float32 and 2e-12 in float64.
         maxiter: the most updates to make.
+
+    Returns:
+        A `JacobiResult`. Its `x` is a solution only if it has `converged`.
 
     >>> result = uj.jacobi(uj.from_dense([[3, 1], [1, 3]]), [4, 4])
     >>> print(result.converged, result.x.round(3))

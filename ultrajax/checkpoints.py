@@ -21,10 +21,15 @@ __all__ = ["old_layout", "upgrade"]
 
 
 def old_layout(template: Any, layout: int = 1) -> Any:
-    """The pytree `template`, with each tree and factor in the shape that was saved.
+    """Returns the pytree `template`, with each tree and factor in the shape that was saved.
 
-    Commit 7776a2d wrote `layout` 1, and commits e369b49 to a50bc4a wrote 2. An operator in
-    layout 2 still works, so it can be passed to a program that those commits exported.
+    `layout` is 1 or 2, and docs/storage.md shows how to tell which from the error of a plain
+    restore. An operator in layout 2 still works, so a program exported with it can take one.
+
+    >>> from ultrajax.checkpoints import old_layout
+    >>> template = {"A": uj.from_dense([[3, 1], [1, 3]])}
+    >>> len(jax.tree.leaves(old_layout(template, 1))) < len(jax.tree.leaves(template))
+    True
     """
     if layout not in (1, 2):
         raise ValueError(f"layout must be 1 or 2, got {layout!r}; today's is 3")
@@ -40,7 +45,13 @@ def old_layout(template: Any, layout: int = 1) -> Any:
 
 
 def upgrade(restored: Any) -> Any:
-    """What was restored into `old_layout`, with each tree built anew from its `parents`."""
+    """Returns what was restored into `old_layout`, with each tree built anew from its `parents`.
+
+    >>> from ultrajax.checkpoints import old_layout, upgrade
+    >>> restored = old_layout(uj.from_dense([[3, 1], [1, 3]]), 2)  # As if from a checkpoint.
+    >>> print(upgrade(restored) @ [1, 1])
+    [4. 4.]
+    """
 
     def convert(node: Any) -> Any:
         if isinstance(node, _Factor):

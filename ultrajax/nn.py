@@ -39,11 +39,14 @@ __all__ = [
 
 
 def log_softmax(logits: Any, tree: Tree, *, at: Any = None) -> Array:
-    """`(..., m) -> (..., n_nodes)`: one softmax over the classes, and each node's log-probability.
+    """One softmax over `(..., m)` classes, summed into the nodes above them.
 
     Args:
         logits: one for each class. A class whose logit is -inf is masked.
-        at: `(m,)`, the node of each class, as from `H.index(classes)`. By default the leaves.
+        at: `(m,)`, the node of each class, as from `H.index(names)`. By default the leaves.
+
+    Returns:
+        `(..., n_nodes)`, the log-probability of every node.
 
     >>> tree = uj.Tree.from_parents([3, 3, 4, 4, -1])
     >>> print(np.exp(uj.nn.log_softmax(np.log([1, 3, 4]), tree)).round(3))
@@ -53,7 +56,7 @@ def log_softmax(logits: Any, tree: Tree, *, at: Any = None) -> Array:
 
 
 def conditional_log_softmax(logits: Any, tree: Tree, *, at: Any = None) -> Array:
-    """`(..., m) -> (..., n_nodes)`: a softmax among each node's children, multiplied down.
+    """A softmax among each node's children, multiplied down from the root, for `(..., m)` logits.
 
     That is YOLO9000's head. The root's logit is ignored, and one of -inf masks its whole subtree.
     A node whose children are all masked keeps its probability.
@@ -62,6 +65,9 @@ def conditional_log_softmax(logits: Any, tree: Tree, *, at: Any = None) -> Array
         logits: by default one for each node, in the tree's numbering.
         at: `(m,)`, the node of each logit, as from `H.index(names)`. A node with no logit has 0.
             A repeat raises, or gives NaN if `at` is traced.
+
+    Returns:
+        `(..., n_nodes)`, the log-probability of every node.
 
     >>> tree = uj.Tree.from_parents([3, 3, 4, 4, -1])
     >>> print(np.exp(uj.nn.conditional_log_softmax(jnp.zeros(5), tree)).round(3))
@@ -85,6 +91,9 @@ def cross_entropy(log_probs: Any, labels: Any, tree: Tree, *, weights: Any = 1) 
         log_probs: `(..., n_nodes)`, from either softmax.
         labels: `(...)`, nodes of `tree`. On `classes.tree`, a class number is its own node.
         weights: a scalar, or `(n_nodes,)`. The root's is ignored.
+
+    Returns:
+        `(...)`, one loss for each example.
 
     >>> H = uj.Hierarchy.from_newick("((cat:1,dog:1):1,oak:2);")
     >>> tree = uj.nn.Classes(H, ["oak", "dog", "cat"]).tree
@@ -118,6 +127,9 @@ def tree_filter(x: Any, edges: Any, weights: Any) -> Array:
         x: `(n, ...)`.
         edges: `(n - 1, 2)`, undirected and in any order.
         weights: `(n - 1,)`, or `(n - 1, ...)` to differ along the other axes of `x`.
+
+    Returns:
+        `y`, of the shape of `x`. It is a sum, and is not divided by the total weight.
 
     >>> print(uj.nn.tree_filter([8, 0, 0], [[0, 1], [2, 1]], [0.5, 0.25]))
     [8. 4. 1.]

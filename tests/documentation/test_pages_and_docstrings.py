@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 from pathlib import Path
@@ -13,6 +14,8 @@ import pytest
 from reference import ROOT, python_blocks
 
 import ultrajax as uj
+from ultrajax import checkpoints
+from ultrajax.interop import lineax, numpyro, scipy
 
 MODULES = [
     module
@@ -20,13 +23,16 @@ MODULES = [
     if ">>>" in Path((module := importlib.import_module(found.name)).__file__).read_text("utf-8")
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PUBLIC_MODULES = uj, uj.nn, checkpoints, lineax, numpyro, scipy
+PYTREE_PROTOCOL = {"tree_flatten", "tree_flatten_with_keys", "tree_unflatten"}
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 matplotlib.use("agg")
 
 
 @pytest.mark.parametrize("module", MODULES, ids=lambda module: module.__name__)
-def test_docstrings(module):
+def test_docstrings(module, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     result = doctest.testmod(module, globs={"uj": uj, "jax": jax, "jnp": jax.numpy, "np": np})
     assert result.attempted and not result.failed
 
@@ -48,16 +54,45 @@ def test_pages(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
+
+
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text("utf-8"))
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def public_names():
+    """Each public function and class, and each class's own members, by their dotted names."""
+    for module in PUBLIC_MODULES:
+        for name in module.__all__:
+            if inspect.ismodule(value := getattr(module, name)):
+                continue
+            yield f"{module.__name__}.{name}", value
+            # The members of the others are fields, or belong to Lineax and NumPyro.
+            if inspect.isclass(value) and not issubclass(value, tuple) and module in (uj, uj.nn):
+                for member in set(vars(value)) - PYTREE_PROTOCOL:
+                    if not member.startswith("_"):
+                        yield f"{name}.{member}", getattr(value, member)
 
 
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs" / "api.md").read_text("utf-8")
-    classes = uj.Tree, uj.Ultrametric, uj.Factor, uj.Posterior, uj.Hierarchy, uj.TreeProcess
-    classes += (uj.nn.Classes,)
-    members = [name for cls in classes for name in dir(cls)]
-    public = [
-        name for name in uj.__all__ + uj.nn.__all__ + members if not name.startswith(("_", "tree_"))
-    ]
-    assert [name for name in public if not re.search(rf"\.{name}\b", reference)] == []
+    names = {name.rpartition(".")[2] for name, _ in public_names()}
+    assert {"tree_filter", "slogdet", "upgrade"} <= names
+    assert {name for name in names if not re.search(rf"[.`]{name}\b", reference)} == set()
+
+
+def test_every_public_function_has_an_example_and_says_what_it_returns():
+    docs = {name: value.__doc__ or "" for name, value in public_names() if callable(value)}
+    classes = {name for name, value in public_names() if inspect.isclass(value)}
+    assert [name for name, doc in docs.items() if ">>>" not in doc] == []
+    assert [name for name in set(docs) - classes if "Returns" not in docs[name]] == []
+
+
+def test_the_version_is_the_newest_in_the_table_of_formats():
+    versions = re.findall(r"(?m)^\| (\d+\.\d+\.\d+)", (ROOT / "docs/storage.md").read_text("utf-8"))
+    assert versions[0] == uj.__version__

@@ -16,11 +16,18 @@ from ultrajax._host.matrix import Fit, Matrix
 
 
 class NotUltrametricError(ValueError):
-    """A matrix is not symmetric or breaks the ultrametric inequality. The message says where."""
+    """A matrix is not symmetric or breaks the ultrametric inequality. The message says where.
+
+    >>> try:
+    ...     uj.from_dense([[9, 1, 2], [1, 9, 3], [2, 3, 9]])
+    ... except uj.NotUltrametricError:
+    ...     print("no tree fits")
+    no tree fits
+    """
 
 
 def from_dense(M: Any, *, check: bool = True, atol: float | None = None) -> Ultrametric:
-    """The operator of a symmetric matrix with `M[i, j] >= min(M[i, k], M[k, j])`.
+    """Returns the operator of a symmetric matrix with `M[i, j] >= min(M[i, k], M[k, j])`.
 
     The diagonal is free, and entries may be negative. The tree has 2n - 1 nodes.
 
@@ -39,7 +46,7 @@ def from_dense(M: Any, *, check: bool = True, atol: float | None = None) -> Ultr
 
 
 def from_distances(D: Any, *, check: bool = True, atol: float | None = None) -> Ultrametric:
-    """The operator of distances with `D[i, j] <= max(D[i, k], D[k, j])`.
+    """Returns the operator of distances with `D[i, j] <= max(D[i, k], D[k, j])`.
 
     `D` is `(n, n)`, or condensed as by SciPy's `pdist`. The rest is as in `from_dense`.
 

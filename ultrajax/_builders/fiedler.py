@@ -18,7 +18,7 @@ _KINDS = ("special", "strictly", "essentially", "dominant")
 
 
 def from_fiedler(gaps: Any, diagonal: Any = None) -> Ultrametric:
-    """The matrix with `A[i, k] = min(gaps[i:k])` for i < k: the paper's Theorem 4.1.
+    """Returns the operator with `A[i, k] = min(gaps[i:k])` for i < k: the paper's Theorem 4.1.
 
     Args:
         gaps: `(n - 1,)`, the superdiagonal. `f[n + k]` is `gaps[k]`. It may be traced.
@@ -55,7 +55,7 @@ def _from_gaps(gaps: np.ndarray, diagonal: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def random_ultrametric(n: int, *, seed: Any = None, kind: str = "special") -> Ultrametric:
-    """One of the paper's test matrices: gaps uniform on 1..n-1, and rows in random order.
+    """Returns one of the paper's test operators: gaps uniform on 1..n-1, and rows in random order.
 
     Args:
         n: the number of rows.

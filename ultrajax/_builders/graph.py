@@ -65,6 +65,9 @@ def from_graph(
             has -1, so append `fill` to the weights before indexing.
         n: the number of vertices, if the last ones have no edge or the edges are traced.
 
+    Returns:
+        The `(n, n)` operator, or `(operator, indices)` with `return_edges`.
+
     >>> print(uj.from_graph(([[0, 1], [1, 2], [0, 2]], [1, 2, 9])).to_dense())
     [[0. 1. 2.]
      [1. 0. 2.]

@@ -15,7 +15,7 @@ from ultrajax._core.tree import Tree
 
 
 def from_groups(groups: Any, variances: Any) -> Ultrametric:
-    """`A[i, j]` is the sum of the variances of the groups that rows i and j share.
+    """Returns the operator whose `A[i, j]` sums the variances of the groups that i and j share.
 
     Args:
         groups: `(n, L)` labels, outermost first: strings, integers, a DataFrame or a

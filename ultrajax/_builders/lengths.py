@@ -15,7 +15,7 @@ from ultrajax._plumbing.sharding import on_mesh
 
 
 def from_branch_lengths(tree: Tree, lengths: Any) -> Ultrametric:
-    """The operator whose `f` sums `lengths` from the root. It runs under `jit` and `grad`.
+    """Returns the operator whose `f` sums `lengths` from the root. It runs under `jit` and `grad`.
 
     Args:
         tree: a `Tree`.

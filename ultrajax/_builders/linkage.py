@@ -12,7 +12,7 @@ from ultrajax._core.tree import Tree
 
 
 def from_linkage(Z: Any) -> Ultrametric:
-    """The cophenetic distances of a linkage, inversions included.
+    """Returns the operator of a linkage's cophenetic distances, inversions included.
 
     Args:
         Z: `(n - 1, 4)`, from `scipy.cluster.hierarchy.linkage`. Nodes keep SciPy's

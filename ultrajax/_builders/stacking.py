@@ -11,7 +11,7 @@ from ultrajax._core.operator import Ultrametric, checked
 
 
 def stack(operators: Iterable[Ultrametric], n: int | None = None) -> Ultrametric:
-    """Pad each operator to `n` rows, by default the most, and stack them for `jax.vmap`.
+    """Returns the operators as one stack for `jax.vmap`, padded to `n` rows or else to the most.
 
     >>> both = uj.stack([uj.from_dense([[2]]), uj.from_dense([[3, 1], [1, 3]])])
     >>> print(jax.vmap(lambda A: A @ jnp.ones(2))(both))

@@ -36,6 +36,10 @@ class Scores(NamedTuple):
         precision: the share of the prediction's path from the root that leads to `u`, by length.
         recall: the same share of the label's path. Either is 1 if its path has no length.
         cost: the height of `u`, or 0 if the prediction is the label.
+
+    >>> classes = uj.nn.Classes(uj.Hierarchy.from_newick("((cat:1,dog:1)pet:1,oak:2)life;"))
+    >>> print(*classes.score(*classes.index(["pet", "cat"])))
+    True 1.0 0.5 1.0
     """
 
     correct: Array

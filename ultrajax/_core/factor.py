@@ -51,27 +51,45 @@ class Factor(Immutable):
     _assume_a = "gen"
 
     def solve(self, b: Any) -> Array:
-        """`(n, ...) -> (n, ...)`: A⁻¹ b, as `Ultrametric.solve`."""
+        """Returns A⁻¹ b for an `(n, ...)` `b`, as `Ultrametric.solve` does.
+
+        >>> print(uj.from_dense([[3, 1], [1, 3]]).factor().solve([4, 4]))
+        [1. 1.]
+        """
         b = self._operand(b, "b")
         levels, factors = self._tree._levels, self._at_precision_of(b)
         return _solve(path_of(factors, self._assume_a), levels, self._f, factors, b)
 
     def slogdet(self) -> tuple[Array, Array]:
-        """`(sign, logabsdet)`, as `Ultrametric.slogdet`."""
+        """Returns the determinant as `(sign, logabsdet)`, as `Ultrametric.slogdet` does.
+
+        >>> sign, logabsdet = uj.from_dense([[3, 1], [1, 3]]).factor().slogdet()
+        >>> print(sign, np.exp(logabsdet).round(3))
+        1.0 8.0
+        """
         return self._summary(linalg.slogdet)
 
     def whiten(self, y: Any) -> Array:
-        """`(n, ...) -> (n, ...)`: W y, where WᵀW = A⁻¹. NaN unless A is positive definite.
+        """Returns W y for an `(n, ...)` `y`, where WᵀW = A⁻¹. NaN unless A is positive definite.
 
         The rows of W are the tree's independent contrasts in pre-order, then the root's mean.
+
+        >>> white = uj.from_dense([[3, 1], [1, 3]]).factor().whiten([4, 4])
+        >>> print(f"{white @ white:.3f}")  # yᵀA⁻¹y
+        8.000
         """
         y = self._operand(y, "y")
         return _apply(elimination.whiten, self._tree._levels, self._f, self._at_precision_of(y), y)
 
     def color(self, z: Any) -> Array:
-        """`(n, ...) -> (n, ...)`: W⁻¹ z, which gives white noise the covariance A.
+        """Returns W⁻¹ z for an `(n, ...)` `z`, which gives white noise the covariance A.
 
         A may be semidefinite. For any other matrix the result is NaN.
+
+        >>> L = uj.from_dense([[3, 1], [1, 3]]).factor().color(np.eye(2))
+        >>> print((L @ L.T).round(3))
+        [[3. 1.]
+         [1. 3.]]
         """
         z = self._operand(z, "z")
         return _apply(elimination.color, self._tree._levels, self._f, self._at_precision_of(z), z)

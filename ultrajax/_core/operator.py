@@ -95,11 +95,19 @@ class Ultrametric(Immutable):
         return _branch_lengths(checked(self).tree, self._f)
 
     def with_f(self, f: Any) -> "Ultrametric":
-        """The same tree with new values. `A.with_f(g(A.f))` applies `g` to every entry."""
+        """Returns the operator with the same tree and the `(n_nodes,)` values `f`.
+
+        `A.with_f(g(A.f))` applies `g` to every entry.
+
+        >>> A = uj.from_dense([[3, 1], [1, 3]])
+        >>> print(A.with_f(A.f**2).to_dense())
+        [[9. 1.]
+         [1. 9.]]
+        """
         return Ultrametric(self._tree, f)
 
     def matvec(self, x: Any, *, precision: Any = None) -> Array:
-        """`(n, ...) -> (n, ...)`: the product along the first axis, in O(n) per column.
+        """Returns the product with an `(n, ...)` `x` along its first axis, in O(n) per column.
 
         By default an entry's error is relative to `max|f| * sum|x|`: usually a few roundings,
         and some hundreds at worst. With `precision="highest"` it is a few roundings of
@@ -138,15 +146,27 @@ class Ultrametric(Immutable):
         )
 
     def diagonal(self) -> Array:
-        """`(n,)`: the same as `A.f[:n]`."""
+        """Returns the `(n,)` diagonal, which is `A.f[:n]`.
+
+        >>> print(uj.from_dense([[3, 1], [1, 3]]).diagonal())
+        [3. 3.]
+        """
         return checked(self).f[: self.shape[0]]
 
     def trace(self) -> Array:
-        """The sum of the diagonal."""
+        """Returns the sum of the diagonal.
+
+        >>> print(uj.from_dense([[3, 1], [1, 3]]).trace())
+        6.0
+        """
         return jnp.sum(self.diagonal())
 
     def sum(self) -> Array:
-        """The sum of all n² entries, in O(n)."""
+        """Returns the sum of all n² entries, in O(n).
+
+        >>> print(uj.from_dense([[3, 1], [1, 3]]).sum())
+        8.0
+        """
         return _total(checked(self).tree._levels, self._f)
 
     def __getitem__(self, index: tuple[Any, Any]) -> Array:
@@ -160,7 +180,12 @@ class Ultrametric(Immutable):
         return entries.entries(self._tree._levels, self._tree._ordering, self._f, i, j)
 
     def to_dense(self, *, max_size: int | None = MAX_DENSE_SIZE) -> Array:
-        """The `(n, n)` matrix. Refuses if n exceeds `max_size`; `None` lifts the limit."""
+        """Returns the `(n, n)` matrix. Raises if n exceeds `max_size`, unless that is `None`.
+
+        >>> print(uj.from_distances([2]).to_dense())
+        [[0. 2.]
+         [2. 0.]]
+        """
         n = checked(self).shape[0]
         if max_size is not None and n > max_size:
             raise ValueError(
@@ -221,7 +246,12 @@ class Ultrametric(Immutable):
         return self.with_f(combine(f, c))
 
     def add_diagonal(self, d: Any) -> "Ultrametric":
-        """`A + diag(d)`, for a scalar or `(n,)` `d`."""
+        """Returns the operator `A + diag(d)`, for a scalar or `(n,)` `d`.
+
+        >>> print(uj.from_dense([[3, 1], [1, 3]]).add_diagonal([1, 2]).to_dense())
+        [[4. 1.]
+         [1. 5.]]
+        """
         f, d = self._promoted_with(d, "d")
         n = self.shape[0]
         if d.shape not in ((), (n,)):
@@ -236,7 +266,7 @@ class Ultrametric(Immutable):
         return settled(f), settled(other)
 
     def solve(self, b: Any, *, assume_a: str = "gen") -> Array:
-        """`(n, ...) -> (n, ...)`: A⁻¹ b, directly and in O(n). NaN if A is found singular.
+        """Returns A⁻¹ b for an `(n, ...)` `b`, directly and in O(n). NaN if A is found singular.
 
         `assume_a="pos"` compiles less and never branches on data, but gives NaN unless A
         is positive definite.
@@ -247,34 +277,61 @@ class Ultrametric(Immutable):
         return self.factor(assume_a=assume_a).solve(b)
 
     def slogdet(self, *, assume_a: str = "gen") -> tuple[Array, Array]:
-        """The determinant as `(sign, logabsdet)`, in O(n). `assume_a` is as in `solve`.
+        """Returns the determinant as `(sign, logabsdet)`, in O(n). `assume_a` is as in `solve`.
 
         It is `(0, -inf)` if A is found singular, and NaN if it is too nearly so to tell.
+
+        >>> sign, logabsdet = uj.from_distances([2]).slogdet()
+        >>> print(sign, np.exp(logabsdet).round(3))
+        -1.0 4.0
         """
         return self.factor(assume_a=assume_a).slogdet()
 
     def inverse_diagonal(self, *, assume_a: str = "gen") -> Array:
-        """`(n,)`: the diagonal of A⁻¹, in O(n). NaN wherever `slogdet` is not finite."""
+        """Returns the `(n,)` diagonal of A⁻¹, in O(n). NaN wherever `slogdet` is not finite.
+
+        >>> print(uj.from_dense([[3, 1], [1, 3]]).inverse_diagonal())
+        [0.375 0.375]
+        """
         return self.factor(assume_a=assume_a)._summary(linalg.inverse_diagonal)
 
     def factor(self, *, assume_a: str = "gen") -> Factor:
-        """Factorise once, for repeated solves, whitening and colouring."""
+        """Returns a `Factor`, for repeated solves, whitening and colouring.
+
+        `assume_a` is as in `solve`.
+
+        >>> F = uj.from_dense([[3, 1], [1, 3]]).factor(assume_a="pos")
+        >>> print(F.solve([4, 4]), F.solve([2, -2]))
+        [1. 1.] [ 1. -1.]
+        """
         return factorise(checked(self).tree, self._f, assume_a)
 
     def check_positive_definite(self) -> None:
-        """On the host, raise `numpy.linalg.LinAlgError` naming the rows or nodes at fault."""
+        """Returns `None`, or raises `numpy.linalg.LinAlgError` naming the rows or nodes at fault.
+
+        It runs on the host, so call it outside `jit`.
+
+        >>> uj.from_dense([[3, 1], [1, 3]]).check_positive_definite()
+        >>> uj.from_dense([[1, 1], [1, 1]]).check_positive_definite()  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        numpy.linalg.LinAlgError: ...rows 0 and 1...
+        """
         definiteness.check_positive_definite(checked(self).tree, self._f)
 
     def submatrix(self, rows: Any) -> "Ultrametric":
-        """The operator for `M[rows][:, rows]`, on a new binary tree built on the host.
+        """Returns the operator for `M[rows][:, rows]`, on a new binary tree built on the host.
 
         `rows` are integers in any order, and may repeat. Under a transform, a traced row
         that is out of range makes all of `f` NaN.
+
+        >>> print(uj.from_dense([[5, 1, 2], [1, 4, 1], [2, 1, 3]]).submatrix([2, 0]).to_dense())
+        [[3. 2.]
+         [2. 5.]]
         """
         return Ultrametric(*subsets.submatrix(checked(self).tree, self._f, rows))
 
     def pad(self, n: int) -> "Ultrametric":
-        """`A` followed by an identity block, on a binary tree of `n` leaves built on the host.
+        """Returns `A` and then an identity block, on a binary tree of `n` leaves from the host.
 
         >>> print(uj.from_dense([[3, 2], [2, 3]]).pad(3).to_dense())
         [[3. 2. 0.]
@@ -284,14 +341,21 @@ class Ultrametric(Immutable):
         return Ultrametric(*subsets.pad(checked(self).tree, self._f, n))
 
     def prune(self) -> "Ultrametric":
-        """The same matrix, with each inner node merged into a parent of equal `f`. Host only."""
+        """Returns the same matrix, with each inner node merged into a parent of equal `f`.
+
+        It runs on the host. With many ties, products of the result are faster.
+
+        >>> A = uj.from_dense(np.ones((4, 4)) + np.eye(4))
+        >>> A.tree.n_nodes, A.prune().tree.n_nodes
+        (7, 5)
+        """
         parents, f = arrays.on_host((checked(self).tree.parents, self._f), "prune")
         keep = (parents < 0) | (f != f[parents])
         keep[: self.shape[0]] = True
         return Ultrametric(Tree.from_parents(topology.drop_nodes(parents, keep)), f[keep])
 
     def format_tree(self, *, max_lines: int = 40) -> str:
-        """The tree as text, one node a line, cut short after `max_lines`. Host only.
+        """Returns the tree as text, one node a line, cut short after `max_lines`. Host only.
 
         >>> print(uj.from_dense([[5, 1, 2], [1, 4, 1], [2, 1, 3]]).format_tree())
         node 4: f = 1

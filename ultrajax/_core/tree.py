@@ -54,6 +54,12 @@ class Tree(Immutable):
             parents: `(n_nodes,)` integers. The leaves come first, and the inner nodes
                 follow in any order, with any number of children. The root's parent is
                 -1 or itself.
+
+        Returns:
+            The `Tree`.
+
+        >>> uj.Tree.from_parents([3, 3, 3, -1])
+        Tree(n_leaves=3, n_nodes=4)
         """
         return to_device(cls(*build_layout(*checked_parents(host_numbers(parents, "parents")))))
 
@@ -90,13 +96,16 @@ class Tree(Immutable):
         return self.parents.shape[-1]
 
     def subtree_sums(self, x: Any, *, at: Any = None, weights: Any = None, axis: int = 0) -> Array:
-        """`s(u) = (x at u) + Σ weights(c) s(c)` over the children c: the paper's s.
+        """Sum up the tree: `s(u) = (x at u) + Σ weights(c) s(c)` over the children c.
 
         Args:
             x: `(n, ...)`, one entry per leaf, or `(m, ...)` with `at`.
             at: `(m,)`, the node at which each entry sits. Inner nodes and repeats are fine.
             weights: `(n_nodes,)` or of the result's shape, and 1 by default. The root's is ignored.
             axis: the axis of `x` over its entries. The result has the nodes there.
+
+        Returns:
+            `(n_nodes, ...)`, the paper's s. With no weights, it is the sum at or below each node.
 
         >>> tree = uj.Tree.from_parents([3, 4, 3, 4, -1])
         >>> print(tree.subtree_sums([1, 2, 4]), tree.subtree_sums([1, 2], at=[3, 3]))
@@ -107,7 +116,13 @@ class Tree(Immutable):
         )
 
     def path_sums(self, t: Any, *, weights: Any = None, axis: int = 0) -> Array:
-        """`p(u) = t(u) + weights(u) p(parent of u)`, for `(n_nodes, ...)` values: the paper's p.
+        """Sum down the tree: `p(u) = t(u) + weights(u) p(parent of u)`.
+
+        `t` is `(n_nodes, ...)`. `weights` and `axis` are as in `subtree_sums`.
+
+        Returns:
+            `(n_nodes, ...)`, the paper's p. With no weights, it is the sum from the root to each
+            node.
 
         >>> print(uj.Tree.from_parents([3, 4, 3, 4, -1]).path_sums([1, 2, 3, 10, 100]))
         [111. 102. 113. 110. 100.]
@@ -116,7 +131,9 @@ class Tree(Immutable):
         return sweeping.run(sweeping.sum_down, self._indices, t, "t", axis, **options)
 
     def subtree_max(self, x: Any, *, at: Any = None, axis: int = 0) -> Array:
-        """The largest entry at or below each node, or -inf. The arguments are `subtree_sums`'.
+        """Returns the largest entry at or below each node, or -inf, as `(n_nodes, ...)`.
+
+        The arguments are those of `subtree_sums`.
 
         Entries that tie share the derivative equally.
 
@@ -126,11 +143,15 @@ class Tree(Immutable):
         return sweeping.run(sweeping.max_up, self._indices, x, "x", axis, at=at)
 
     def subtree_min(self, x: Any, *, at: Any = None, axis: int = 0) -> Array:
-        """As `subtree_max`, for the smallest entry, or +inf."""
+        """Returns the smallest entry at or below each node, or +inf, as `subtree_max` does.
+
+        >>> print(uj.Tree.from_parents([3, 4, 3, 4, -1]).subtree_min([1, 4, 2]))
+        [1. 4. 2. 1. 1.]
+        """
         return sweeping.run(sweeping.min_up, self._indices, x, "x", axis, at=at)
 
     def subtree_logsumexp(self, x: Any, *, at: Any = None, axis: int = 0) -> Array:
-        """`log(subtree_sums(exp(x)))`, without overflow or underflow at any node.
+        """Returns `log(subtree_sums(exp(x)))`, without overflow or underflow at any node.
 
         >>> print(uj.Tree.from_parents([3, 4, 3, 4, -1]).subtree_logsumexp([-900, 900, -np.inf]))
         [-900.  900.  -inf -900.  900.]
@@ -138,7 +159,7 @@ class Tree(Immutable):
         return sweeping.run(sweeping.logsumexp_up, self._indices, x, "x", axis, at=at)
 
     def path_max(self, t: Any, *, axis: int = 0) -> Array:
-        """The largest of the `(n_nodes, ...)` values from the root to each node, inclusive.
+        """Returns the largest of the `(n_nodes, ...)` values from the root down to each node.
 
         >>> print(uj.Tree.from_parents([3, 4, 3, 4, -1]).path_max([1, 2, 9, 5, 3]))
         [5. 3. 9. 5. 3.]
@@ -146,7 +167,11 @@ class Tree(Immutable):
         return sweeping.run(sweeping.max_down, self._indices, t, "t", axis, per_node=True)
 
     def path_min(self, t: Any, *, axis: int = 0) -> Array:
-        """As `path_max`, for the smallest."""
+        """Returns the smallest of the `(n_nodes, ...)` values from the root down to each node.
+
+        >>> print(uj.Tree.from_parents([3, 4, 3, 4, -1]).path_min([1, 2, 9, 5, 3]))
+        [1. 2. 3. 3. 3.]
+        """
         return sweeping.run(sweeping.min_down, self._indices, t, "t", axis, per_node=True)
 
     @property
@@ -160,7 +185,7 @@ class Tree(Immutable):
         return sweeping.Indices(single(self)._levels, self._nodes, self._packed_bundles)
 
     def common_ancestor(self, i: Any, j: Any) -> Array:
-        """The lowest node at or above both `i` and `j`, which are nodes and broadcast together.
+        """Returns the lowest node at or above both nodes `i` and `j`, which broadcast together.
 
         A negative index counts from the last leaf, as in `A[i, j]`. A traced index out of range
         gives `n_nodes`, which is no node.

@@ -28,7 +28,7 @@ from ultrajax._plumbing.sharding import batch_spec, on_mesh
 
 
 def normal_logpdf(y: Any, A: Ultrametric, *, where: Any = None) -> Array:
-    """`(..., n) -> (...)`: the log-density -(yᵀA⁻¹y + log det A + n log 2π) / 2, in O(n).
+    """Returns the log-density -(yᵀA⁻¹y + log det A + n log 2π) / 2 of each `(..., n)` row of `y`.
 
     It is NaN unless `A` is positive definite; `A.check_positive_definite()` says why.
     `where` is boolean, `(n,)` or of the shape of `y`. Rows where it is false are ignored,
@@ -44,7 +44,7 @@ def normal_logpdf(y: Any, A: Ultrametric, *, where: Any = None) -> Array:
 
 
 def sample_normal(key: Array, A: Ultrametric, shape: int | Sequence[int] = ()) -> Array:
-    """Draw an array of `shape + (n,)` with covariance `A`, in O(n) per draw.
+    """Returns draws of `shape + (n,)` with the covariance `A`, in O(n) each.
 
     `A` may be semidefinite. For any other matrix the draws are NaN.
 

@@ -28,6 +28,10 @@ class Posterior(Immutable):
     Attributes:
         mean, variance: `(..., n_nodes)`, with the leaves first. Neither includes the noise.
             A process with k values a node gives `(n_nodes, k)` and `(n_nodes, k, k)`.
+
+    >>> posterior = uj.condition(uj.from_dense([[4, 2], [2, 4]]), [3, 3])
+    >>> print(posterior.mean.round(3))  # The two leaves, and their parent.
+    [3. 3. 2.]
     """
 
     mean: Array
@@ -37,7 +41,12 @@ class Posterior(Immutable):
     _noise: Array
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
-        """Joint draws of `shape + (..., n_nodes)`, in O(n) each."""
+        """Returns joint draws of `shape + (..., n_nodes)`, in O(n) each.
+
+        >>> posterior = uj.condition(uj.from_dense([[4, 2], [2, 4]]), [3, 3])
+        >>> posterior.sample(jax.random.key(0), (5,)).shape
+        (5, 3)
+        """
         checked(self._prior)
         return _sample(arrays.sample_shape(shape), key, self)
 
@@ -58,6 +67,9 @@ def condition(A: Ultrametric, y: Any, *, where: Any = None, noise: Any = 0) -> P
         where: boolean, `(n,)` or of the shape of `y`. Rows where it is false are ignored,
             NaN or not.
         noise: the variance of the observations, a scalar or `(n,)`.
+
+    Returns:
+        A `Posterior`, whose `mean` and `variance` are `(..., n_nodes)`.
 
     >>> A = uj.from_dense([[4, 2], [2, 4]])
     >>> posterior = uj.condition(A, [6, np.nan], where=[True, False])

@@ -81,9 +81,12 @@ class TreeProcess(Immutable):
 
     @classmethod
     def brownian(cls, tree: Tree, lengths: Any, rate: Any = 1, *, root: Any = 0) -> "TreeProcess":
-        """Brownian motion: `variance(u) = lengths[u] * rate`.
+        """Returns the process of Brownian motion: `variance(u) = lengths[u] * rate`.
 
         `lengths` is `(n_nodes,)`. `rate` is a scalar, or the `(k, k)` covariance of the traits.
+
+        >>> print(uj.TreeProcess.brownian(uj.Tree.from_parents([2, 2, -1]), [1, 2, 0], 3).variance)
+        [3. 6. 0.]
         """
         lengths, rate, root = reals(lengths=lengths, rate=rate, root=root).values()
         values = _checked_motion(tree, lengths, rate, root)
@@ -102,7 +105,7 @@ class TreeProcess(Immutable):
         *,
         root: Any = UNSAID,
     ) -> "TreeProcess":
-        """dz = pull (optimum - z) dt + noise, where the noise has the covariance `rate` dt.
+        """Returns the process dz = pull (optimum - z) dt + noise of the covariance `rate` dt.
 
         Args:
             lengths: `(n_nodes,)`.
@@ -145,7 +148,7 @@ class TreeProcess(Immutable):
     def log_prob(
         self, y: Any, *, at: Any = None, where: Any = None, noise: Any = 0, design: Any = None
     ) -> Array:
-        """The log-density of one data set.
+        """Returns the log-density of one data set, as a scalar.
 
         It is NaN where rows are so sharp, or a flat root so weakly determined, that rounding
         would spoil it. Then add noise of at least 1e-5 of the data's variance.
@@ -157,21 +160,29 @@ class TreeProcess(Immutable):
             where: boolean, of the shape of `y`. Other entries are ignored, NaN or not.
             noise: each entry's own variance, which broadcasts to `y`. It is no covariance.
             design: `(m, k)`, for `y[i] = design[i] · z(at[i]) + noise`. For scalar nodes, `(m,)`.
+
+        >>> P = uj.TreeProcess.brownian(uj.Tree.from_parents([2, 2, -1]), [2, 2, 1])
+        >>> print(f"{P.log_prob([1, np.nan], where=[True, False]):.3f}")
+        -1.635
         """
         return _log_prob(self, self._data(y, at, where, noise, design))
 
     def condition(
         self, y: Any, *, at: Any = None, where: Any = None, noise: Any = 0, design: Any = None
     ) -> Posterior:
-        """The posterior at every node, with the arguments of `log_prob`.
+        """Returns the `Posterior` at every node, given the arguments of `log_prob`.
 
         Its `mean` is `(n_nodes, k)` and its `variance` `(n_nodes, k, k)`, or both `(n_nodes,)`.
+
+        >>> P = uj.TreeProcess.brownian(uj.Tree.from_parents([2, 2, -1]), [2, 2, 1])
+        >>> print(P.condition([6, np.nan], where=[True, False]).mean.round(3))
+        [6. 2. 2.]
         """
         mean, variance, rows = _moments(self, self._data(y, at, where, noise, design))
         return ProcessPosterior(mean, variance, self, *rows)
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
-        """Draws from the prior at every node: `shape + (n_nodes,)`, or `shape + (n_nodes, k)`.
+        """Returns draws from the prior: `shape + (n_nodes,)`, or `shape + (n_nodes, k)`.
 
         >>> P = uj.TreeProcess(uj.Tree.from_parents([2, 2, -1]), [1, 1, 0], root=5)
         >>> print(P.sample(jax.random.key(0), 3)[:, 2])

@@ -34,6 +34,10 @@ class GLSResult(NamedTuple):
         log_likelihood: at the best coefficients, and at the known scale or else the best, whose
             divisor is n.
         restricted_log_likelihood: REML's, at `scale`.
+
+    >>> fit = uj.gls(uj.from_dense([[3, 1], [1, 3]]), np.ones((2, 1)), [1, 3], scale=1)
+    >>> print(fit.coefficients.round(3), fit.covariance.round(3))
+    [2.] [[2.]]
     """
 
     coefficients: Array
@@ -54,6 +58,9 @@ def gls(A: Ultrametric, X: Any, y: Any, *, where: Any = None, scale: Any = None)
         where: boolean `(n,)`. Rows where it is false are ignored, NaN or not.
         scale: a known scale, such as 1 where `A` holds the variances of a meta-analysis. By
             default it is estimated.
+
+    Returns:
+        A `GLSResult`, with the coefficients, their covariance and the likelihoods.
 
     >>> A = uj.from_dense([[2, 1, 0], [1, 2, 0], [0, 0, 3]])
     >>> print(uj.gls(A, np.ones((3, 1)), [1, 3, 8]).coefficients.round(3))

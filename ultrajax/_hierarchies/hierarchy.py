@@ -81,7 +81,9 @@ class Hierarchy:
     def from_edges(
         cls, children: Any, parents: Any, lengths: Any = None, *, top_length: float | None = None
     ) -> "Hierarchy":
-        """From a table with one row for each edge, in any order. A row may be repeated.
+        """Returns the hierarchy of a table with one row for each edge, in any order.
+
+        A row may be repeated.
 
         Leaves, and then inner nodes, are numbered as they first appear in `children`.
 
@@ -91,6 +93,9 @@ class Hierarchy:
             lengths: one for each row, and 1 by default. A root's is not read.
             top_length: that of the edges from several roots to their common one. By default
                 it is 0, and several roots warn.
+
+        >>> uj.Hierarchy.from_edges(["cat", "dog", "pet"], ["pet", "pet", "animal"]).names
+        ['cat', 'dog', 'pet', 'animal']
         """
         forest = tables.of_edges(children, parents, lengths, top_length is not None)
         return _of_table(forest, top_length)
@@ -99,7 +104,7 @@ class Hierarchy:
     def from_parents(
         cls, parents: Any, lengths: Any = None, *, top_length: float | None = None
     ) -> "Hierarchy":
-        """From a parent array in any numbering. The numbers become the names.
+        """Returns the hierarchy of a parent array in any numbering, with the numbers as names.
 
         A root's parent is negative or itself. `lengths` has one value per node, 1 by default.
         `top_length` is as in `from_edges`.
@@ -111,7 +116,9 @@ class Hierarchy:
 
     @classmethod
     def from_paths(cls, paths: Any, *, lengths: Any = None, sep: str | None = None) -> "Hierarchy":
-        """From one lineage per row, outermost first and of any length. Missing labels are skipped.
+        """Returns the hierarchy of one lineage per row, outermost first and of any length.
+
+        Missing labels are skipped.
 
         A node's name is its path, as a tuple.
 
@@ -147,7 +154,12 @@ class Hierarchy:
         max_chars: int | None = MAX_CHARS,
         encoding: str | None = None,
     ) -> "Hierarchy":
-        """From Newick or NEXUS text, with the options of `uj.from_newick`."""
+        """Returns the hierarchy of Newick or NEXUS text, with the options of `uj.from_newick`.
+
+        >>> H = uj.Hierarchy.from_newick("((a:1,b:1)ab:2,c:3);")
+        >>> print(H.lengths[H.index(["ab", "c"])])
+        [2. 3.]
+        """
         tree = reading.one_tree(reading.as_source(text), None, max_chars, encoding)
         return of_file(tree, default_length)
 
@@ -161,7 +173,12 @@ class Hierarchy:
         max_chars: int | None = MAX_CHARS,
         encoding: str | None = None,
     ) -> "Hierarchy":
-        """From a path or an open file, with the options of `uj.read_tree`."""
+        """Returns the hierarchy in a path or an open file, with the options of `uj.read_tree`.
+
+        >>> from io import StringIO
+        >>> uj.Hierarchy.read(StringIO("(a:1,b:2)top;")).names
+        ['a', 'b', 'top']
+        """
         return of_file(reading.one_tree(source, index, max_chars, encoding), default_length)
 
     @classmethod
@@ -173,7 +190,14 @@ class Hierarchy:
         max_chars: int | None = MAX_CHARS,
         encoding: str | None = None,
     ) -> Iterator["Hierarchy"]:
-        """Stream every tree of a file. Those with the first tree's tips number them as it does."""
+        """Returns an iterator over the hierarchy of every tree in a file.
+
+        Those with the first tree's tips number them as it does.
+
+        >>> from io import StringIO
+        >>> [H.lengths.tolist() for H in uj.Hierarchy.read_all(StringIO("(a:1,b:2); (b:3,a:4);"))]
+        [[1.0, 2.0, 0.0], [4.0, 3.0, 0.0]]
+        """
         first: list[str] = []
         for tree in reading.every_tree(source, max_chars, encoding):
             first = first or tree.labels
@@ -182,14 +206,19 @@ class Hierarchy:
 
     @cached_property
     def tree(self) -> Tree:
+        """The `Tree`, whose node `i` is `names[i]`."""
         return Tree.from_parents(self._parents)
 
     def index(self, names: Any) -> np.ndarray:
-        """The node of each name. Names may repeat. An unknown or ambiguous one raises."""
+        """Returns the node of each name. Names may repeat. An unknown or ambiguous one raises.
+
+        >>> print(uj.Hierarchy.from_newick("((a:1,b:1)ab:2,c:3);").index(["c", "a", "c"]))
+        [2 0 2]
+        """
         return self._find(names, self._node_of, "names are not in the hierarchy")
 
     def keep(self, names: Any) -> "Hierarchy":
-        """The hierarchy of these leaves, in this order, as ape's `keep.tip`.
+        """Returns the hierarchy of these leaves, in this order, as ape's `keep.tip` does.
 
         Its root is where they meet. A node that is left with one child is dropped, and its
         length goes to that child.
@@ -205,15 +234,21 @@ class Hierarchy:
         return self._with_nodes(parents, origins, np.where(parents < 0, 0, lengths))
 
     def covariance(self, names: Any = None) -> Ultrametric:
-        """The operator of the path lengths that two rows share from the root.
+        """Returns the operator of the path lengths that two rows share from the root.
 
         Its rows are the nodes `names`, which may repeat. By default they are the leaves, and
         the operator is on `tree`.
+
+        >>> print(uj.Hierarchy.from_newick("((a:1,b:1):2,c:3);").covariance(["a", "b"]).to_dense())
+        [[3. 2.]
+         [2. 3.]]
         """
         return covariance_of(*self._rows(names, self._depths))
 
     def heights(self, names: Any = None) -> Ultrametric:
-        """As `covariance`, for the longest path down from the common ancestor of two rows.
+        """Returns the operator of the longest path down from the common ancestor of two rows.
+
+        Its rows are as in `covariance`.
 
         Twice that is the patristic distance in a dated tree. A row on an inner node has that
         node's height on the diagonal, and not 0. For costs, use `D.add_diagonal(-D.diagonal())`.

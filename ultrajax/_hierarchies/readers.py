@@ -41,7 +41,7 @@ def from_newick(
     encoding: str | None = None,
     return_node_labels: bool = False,
 ) -> Labelled | NodesLabelled:
-    """Return `(A, labels)`: the Brownian covariance of a tree, as ape's `vcv`, and its rows.
+    """Returns `(A, labels)`: the Brownian covariance of a tree, as ape's `vcv`, and its rows.
 
     `A[i, j]` is the length of the path that tips i and j share from the root. An edge
     above the root is ignored.
@@ -92,10 +92,15 @@ def read_tree(
     encoding: str | None = None,
     return_node_labels: bool = False,
 ) -> Labelled | NodesLabelled:
-    """`from_newick` for a path or an open file, gzipped or not.
+    """Returns `(A, labels)` as `from_newick` does, from a path or an open file, gzipped or not.
 
     `index` counts the file's trees from 0. Without it the first is taken, with a
     warning if there are more.
+
+    >>> from io import StringIO
+    >>> A, labels = uj.read_tree(StringIO("(a:1,b:2);"), order=["b", "a"])
+    >>> print(A.diagonal(), labels)
+    [2. 1.] ['b', 'a']
     """
     tree = one_tree(source, index, max_chars, encoding)
     return _covariance(tree, _checked_order(order), default_length, return_node_labels)
@@ -118,9 +123,13 @@ def read_trees(
     encoding: str | None = None,
     return_node_labels: bool = False,
 ) -> Iterator[Labelled | NodesLabelled]:
-    """Stream `(A, labels)` for every tree of a file, with the arguments of `read_tree`.
+    """Returns an iterator of `(A, labels)` for each tree, with the arguments of `read_tree`.
 
     All have one row order: `order`, or else that of the first tree.
+
+    >>> from io import StringIO
+    >>> [A.diagonal().tolist() for A, _ in uj.read_trees(StringIO("(a:1,b:2); (b:3,a:4);"))]
+    [[1.0, 2.0], [4.0, 3.0]]
     """
     rows = _checked_order(order)
     for index, tree in enumerate(every_tree(source, max_chars, encoding)):

@@ -43,7 +43,7 @@ def classify(M: Any, *, atol: float | None = None) -> str | None:
 
 
 def is_ultrametric(M: Any, *, atol: float | None = None, kind: str = "similarities") -> bool:
-    """Whether a dense matrix or an operator is ultrametric, in one of the word's three senses.
+    """Returns whether a matrix or an operator is ultrametric, in one of the word's three senses.
 
     Args:
         M: the matrix. Distances may be condensed.

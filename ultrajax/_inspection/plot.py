@@ -20,12 +20,15 @@ _MAX_LABEL_WIDTH = 40
 
 
 def plot(A: Ultrametric, labels: Iterable[Any] | None = None, *, max_leaves: int = 300) -> "Figure":
-    """Draw the tree beside a heat map, both in leaf order, and return the matplotlib figure.
+    """Returns a matplotlib figure of the tree beside a heat map, both in leaf order.
 
     Args:
         A: the operator.
         labels: one per row; by default the row numbers. At most 50 are shown, evenly spaced.
         max_leaves: a larger tree is drawn through this many evenly spaced leaves.
+
+    >>> figure = uj.plot(uj.from_dense([[3, 1], [1, 3]]), ["a", "b"])
+    >>> figure.savefig("tree.png")
     """
     with needs_extra("plot", "matplotlib"):
         import matplotlib.pyplot as plt

@@ -48,7 +48,7 @@ def keeps_digits(additions: Any) -> Any:
 
 
 def level_form(enabled: bool = True) -> AbstractContextManager[Any]:
-    """Within this context a CPU goes level by level, as a GPU does, and does not walk the tree.
+    """Returns a context in which a CPU goes level by level, as a GPU does, and not node by node.
 
     The results agree to rounding, and the level form is slower on a CPU. Use it to try out
     an accelerator's program without one. Enter it outside `jit`, around the call.

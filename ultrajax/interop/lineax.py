@@ -1,11 +1,4 @@
-"""An `Ultrametric` as a Lineax operator, and the direct solver for it.
-
->>> import lineax as lx
->>> from ultrajax.interop.lineax import TreeSolver, as_operator
->>> operator = as_operator(uj.from_dense([[3, 1], [1, 3]]))
->>> print(lx.linear_solve(operator, jnp.full(2, 4.0), TreeSolver()).value)
-[1. 1.]
-"""
+"""An `Ultrametric` as a Lineax operator, and the direct solver for it."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -51,12 +44,16 @@ class _Operator(lx.AbstractLinearOperator):
 
 
 def as_operator(A: Ultrametric, tags: Any = lx.positive_semidefinite_tag) -> _Operator:
-    """Wrap `A` as a symmetric `lineax.AbstractLinearOperator`.
+    """Returns `A` as a symmetric `lineax.AbstractLinearOperator`.
 
     Args:
         A: the operator.
         tags: Lineax tags, which Lineax takes on trust. The default declares a covariance,
             as `lineax.CG` requires. Pass `()` for distances and other indefinite matrices.
+
+    >>> from ultrajax.interop.lineax import as_operator
+    >>> print(as_operator(uj.from_dense([[3, 1], [1, 3]])).mv(jnp.ones(2)))
+    [4. 4.]
     """
     return _Operator(checked(A), frozenset(tags if isinstance(tags, Iterable) else [tags]))
 
@@ -66,6 +63,12 @@ class TreeSolver(lx.AbstractLinearSolver[Factor]):
 
     That may be scaled, and added to diagonal operators, multiples of the identity, and
     operators on the same tree. `assume_a` is as in `Ultrametric.solve`.
+
+    >>> import lineax as lx
+    >>> from ultrajax.interop.lineax import TreeSolver, as_operator
+    >>> operator = as_operator(uj.from_dense([[3, 1], [1, 3]]))
+    >>> print(lx.linear_solve(operator, jnp.full(2, 4.0), TreeSolver()).value)
+    [1. 1.]
     """
 
     assume_a: str = eqx.field(default="gen", static=True)

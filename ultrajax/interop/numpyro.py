@@ -1,10 +1,4 @@
-"""A NumPyro distribution whose covariance is an `Ultrametric`, and its non-centred form.
-
->>> from ultrajax.interop.numpyro import TreeNormal
->>> normal = TreeNormal(0.0, uj.from_dense([[3, 1], [1, 3]]))
->>> print(f"{normal.log_prob(jnp.array([1, -1])):.3f}")
--3.378
-"""
+"""A NumPyro distribution whose covariance is an `Ultrametric`, and its non-centred form."""
 
 from collections.abc import Callable
 from functools import partial
@@ -92,6 +86,11 @@ class TreeNormal(_Located, Distribution):
             it is true, and the others may hold NaN. Draws have every row.
 
     The leading axes of all three broadcast to the batch shape.
+
+    >>> from ultrajax.interop.numpyro import TreeNormal
+    >>> normal = TreeNormal(0.0, uj.from_dense([[3, 1], [1, 3]]))
+    >>> print(f"{normal.log_prob(jnp.array([1, -1])):.3f}")
+    -3.378
     """
 
     arg_constraints = {"loc": constraints.real_vector}
@@ -233,6 +232,10 @@ class TreeAffine(_Located, Transform):
 
     It is the counterpart of `LowerCholeskyAffine`, for a `TransformedDistribution` under
     `TransformReparam`.
+
+    >>> from ultrajax.interop.numpyro import TreeAffine
+    >>> print(TreeAffine(5.0, uj.from_dense([[3, 1], [1, 3]]))(jnp.zeros(2)))
+    [5. 5.]
     """
 
     domain = codomain = constraints.real_vector

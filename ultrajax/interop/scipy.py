@@ -1,11 +1,4 @@
-"""An `Ultrametric`, and its inverse, as SciPy's `LinearOperator`.
-
->>> from scipy.sparse.linalg import gmres
->>> from ultrajax.interop.scipy import as_operator, inverse
->>> A = uj.from_dense([[3, 1], [1, 3]])
->>> print(gmres(as_operator(A), [4, 4], M=inverse(A))[0].round(3))
-[1. 1.]
-"""
+"""An `Ultrametric`, and its inverse, as SciPy's `LinearOperator`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -20,14 +13,24 @@ __all__ = ["as_operator", "inverse"]
 
 
 def as_operator(A: Ultrametric) -> LinearOperator:
-    """`A` for SciPy's solvers. Its results are writable NumPy arrays, as they expect."""
+    """Returns `A` as a `LinearOperator`. Its results are writable, as SciPy's solvers expect.
+
+    >>> from scipy.sparse.linalg import gmres
+    >>> from ultrajax.interop.scipy import as_operator
+    >>> print(gmres(as_operator(uj.from_dense([[3, 1], [1, 3]])), [4, 4])[0].round(3))
+    [1. 1.]
+    """
     return _symmetric(checked(A), A.matvec)
 
 
 def inverse(A: Ultrametric, assume_a: str = "gen") -> LinearOperator:
-    """A⁻¹, factorised once: a preconditioner, or `eigsh`'s `OPinv`.
+    """Returns A⁻¹ as a `LinearOperator`, factorised once: a preconditioner, or `eigsh`'s `OPinv`.
 
     `assume_a` is as in `Ultrametric.solve`, and so is the NaN for a singular matrix.
+
+    >>> from ultrajax.interop.scipy import inverse
+    >>> print(inverse(uj.from_dense([[3, 1], [1, 3]])) @ [4, 4])
+    [1. 1.]
     """
     return _symmetric(checked(A), A.factor(assume_a=assume_a).solve)
 

@@ -10,7 +10,7 @@ from ultrajax._host.topology import child_counts
 
 
 def to_linkage(A: Ultrametric) -> np.ndarray:
-    """The `(n - 1, 4)` linkage whose `cophenet` is `A`, for SciPy's `fcluster` and `dendrogram`.
+    """Returns the `(n - 1, 4)` linkage whose `cophenet` is `A`, for `fcluster` and `dendrogram`.
 
     `A` holds distances: a zero diagonal, and nothing negative. A node with k children
     becomes k - 1 merges at one height. Merges go by height, as far as inversions allow.

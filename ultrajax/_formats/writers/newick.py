@@ -20,7 +20,7 @@ _BARE = re.compile(r"[A-Za-z0-9_.+/|-]+")
 def to_newick(
     A: Ultrametric, labels: Iterable[Any] | None = None, *, kind: str = "covariance"
 ) -> str:
-    """Newick text that `from_newick(text, order=labels)` reads back to the same matrix.
+    """Returns Newick text that `from_newick(text, order=labels)` reads back to the same matrix.
 
     Tips are written in `leaf_order`, and named by `labels` or else by their row numbers.
     Readers ignore an edge above the root, so a nonzero `f(root)` gets a one-child root.
