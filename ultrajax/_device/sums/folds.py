@@ -147,6 +147,8 @@ def depths(tree: Branches, lengths: Array) -> Array:
 
 
 def _down_along(tree: Branches, _: Any, t: Array, axis: int) -> Array:
+    if axis == 0:
+        return node_path_sums(tree, t)
     p = inner.sweep(tree.inner, tree.split(jnp.moveaxis(t, axis, 0)).inner, up=False)
     p = jnp.concatenate([p, jnp.zeros_like(p, shape=(1, *p.shape[1:]))])  # The root reads this.
     parents = jnp.concatenate([tree.leaf_parent, tree.inner.parent])
