@@ -33,11 +33,11 @@ WORK = {
 }
 PEERS = "Dense product", "hyperiax"
 # For a tree with few levels.
-BY_HAND = "Product of rows, by hand"
+BY_HAND = "Product of rows, in plain JAX"
 LOSSES = {
     f"`{head}` loss and gradient{suffix}": (head, rival)
     for head in training.HEADS
-    for rival, suffix in [("ultrajax", ""), ("by hand", ", by hand")]
+    for rival, suffix in [("ultrajax", ""), ("by hand", ", in plain JAX")]
 }
 
 

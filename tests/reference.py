@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from hypothesis import strategies as st
 from jax.sharding import AxisType, NamedSharding
@@ -127,8 +128,14 @@ def any_parents(draw):
     return renumbered
 
 
-def assert_close(actual, expected, roundings=500):
-    """Equal shapes, and an error of a few roundings of the largest expected entry."""
+def assert_close(actual, expected, roundings=500, dtype=None):
+    """Equal shapes, and an error of a few roundings of the largest expected entry.
+
+    A rounding is that of the result, so that must have the `dtype`, which by default is JAX's. A
+    NumPy result may be wider, since the host computes in float64.
+    """
+    wanted, found = jnp.finfo(dtype or jnp.result_type(float)), jnp.finfo(np.asarray(actual).dtype)
+    assert found.bits == wanted.bits if isinstance(actual, jax.Array) else found.bits >= wanted.bits
     actual, expected = np.asarray(actual), np.asarray(expected)
     assert actual.shape == expected.shape
     tolerance = roundings * np.finfo(actual.dtype).eps * np.abs(expected).max(initial=0)

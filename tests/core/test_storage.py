@@ -87,14 +87,21 @@ def restore(name, like, **options):
         return checkpointer.restore(FIXTURES.absolute() / name, like, **options)
 
 
-def assert_refused(name, like):
-    with pytest.raises((RuntimeError, ValueError), match="shape|structure|Error at leaf"):
+def assert_refused(name, like, layout):
+    """With the error by which docs/storage.md tells the layouts apart."""
+    by_equinox = {1: "Error at leaf with path", 2: "minima.* has changed shape"}
+    by_orbax = {
+        1: "(?s)tree structures do not match.*_levels",
+        2: r"is not compatible with the stored shape: \((2, )?260,?\)",
+    }
+    message = (by_equinox if name.endswith(".eqx") else by_orbax)[layout]
+    with pytest.raises((RuntimeError, ValueError), match=message):
         restore(name, like)
 
 
 @pytest.mark.parametrize("name", ["layout1.eqx", "layout1_orbax"])
 def test_a_checkpoint_of_the_first_layout_is_refused_and_then_upgraded(name):
-    assert_refused(name, template())
+    assert_refused(name, template(), 1)
     state = checkpoints.upgrade(restore(name, checkpoints.old_layout(template())))
     chex.assert_trees_all_equal_shapes_and_dtypes(state, template())
     np.testing.assert_array_equal(state["A"].to_dense(), M)
@@ -188,7 +195,7 @@ def test_a_wide_tree_of_an_earlier_layout_is_upgraded(name, layout, lacks):
         for shape in ("star", "zipf")
     )
     if name.endswith(".eqx"):
-        assert_refused(name, like)
+        assert_refused(name, like, layout)
     state = checkpoints.upgrade(restore(name, checkpoints.old_layout(like, layout)))
     chex.assert_trees_all_close(state, saved, rtol=1e-4, atol=1e-5)
 
@@ -203,7 +210,8 @@ def test_upgrade_repairs_what_a_lenient_restore_pads():
 @pytest.mark.exhaustive
 def test_orbax_refuses_a_wide_tree_of_an_earlier_layout():
     """In its own process, since the reads that Orbax abandons would raise in later tests."""
-    script = "from test_storage import *; assert_refused('wide_a50bc4a_orbax', wide_state('star'))"
+    script = "from test_storage import *\n"
+    script += "assert_refused('wide_a50bc4a_orbax', wide_state('star'), 2)"
     environment = os.environ | {"PYTHONPATH": ref.PYTHONPATH}
     subprocess.run(
         [sys.executable, "-c", script], cwd=Path(__file__).parent, env=environment, check=True

@@ -24,6 +24,7 @@ MODULES = [
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC_MODULES = uj, uj.nn, checkpoints, lineax, numpyro, scipy
+NAMES = ROOT / "tests" / "fixtures" / "names"
 PYTREE_PROTOCOL = {"tree_flatten", "tree_flatten_with_keys", "tree_unflatten"}
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
@@ -93,6 +94,9 @@ def test_every_public_function_has_an_example_and_says_what_it_returns():
     assert [name for name in set(docs) - classes if "Returns" not in docs[name]] == []
 
 
-def test_the_version_is_the_newest_in_the_table_of_formats():
-    versions = re.findall(r"(?m)^\| (\d+\.\d+\.\d+)", (ROOT / "docs/storage.md").read_text("utf-8"))
-    assert versions[0] == uj.__version__
+def test_new_names_come_with_a_new_version_and_old_ones_stay():
+    """When this fails on a new name, raise the version and list the additions in a file of it."""
+    lists = {path.stem: path.read_text("utf-8").split() for path in NAMES.iterdir()}
+    assert {name for name, _ in public_names()} == set().union(*lists.values())
+    assert uj.__version__ in lists
+    assert f"| {uj.__version__} |" in (ROOT / "docs" / "storage.md").read_text("utf-8")

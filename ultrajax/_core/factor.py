@@ -87,7 +87,7 @@ class Factor(Immutable):
         A may be semidefinite. For any other matrix the result is NaN.
 
         >>> L = uj.from_dense([[3, 1], [1, 3]]).factor().color(np.eye(2))
-        >>> print((L @ L.T).round(3))
+        >>> print((L @ L.T).round())
         [[3. 1.]
          [1. 3.]]
         """

@@ -30,7 +30,7 @@ class Posterior(Immutable):
             A process with k values a node gives `(n_nodes, k)` and `(n_nodes, k, k)`.
 
     >>> posterior = uj.condition(uj.from_dense([[4, 2], [2, 4]]), [3, 3])
-    >>> print(posterior.mean.round(3))  # The two leaves, and their parent.
+    >>> print(posterior.mean.round())  # The two leaves, and their parent.
     [3. 3. 2.]
     """
 

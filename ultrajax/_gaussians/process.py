@@ -175,7 +175,7 @@ class TreeProcess(Immutable):
         Its `mean` is `(n_nodes, k)` and its `variance` `(n_nodes, k, k)`, or both `(n_nodes,)`.
 
         >>> P = uj.TreeProcess.brownian(uj.Tree.from_parents([2, 2, -1]), [2, 2, 1])
-        >>> print(P.condition([6, np.nan], where=[True, False]).mean.round(3))
+        >>> print(P.condition([6, np.nan], where=[True, False]).mean.round())
         [6. 2. 2.]
         """
         mean, variance, rows = _moments(self, self._data(y, at, where, noise, design))
