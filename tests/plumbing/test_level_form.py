@@ -43,14 +43,12 @@ def test_products_and_their_derivatives(n, rng):
             assert_close(actual, wanted)
 
 
-@pytest.mark.exhaustive
-def test_rounds_that_are_stages_of_their_own(rng):
+@pytest.mark.parametrize("shape", ["chain", "random", "star"])
+@pytest.mark.sampled(shape="chain")
+def test_rounds_that_are_stages_of_their_own(shape, rng):
     n = 270_000
-    x = rng.normal(size=n).astype("f")
-    run = jax.jit(uj.Ultrametric.matvec)
-    for shape in "chain", "random", "star":
-        A = ref.operator(shape, n)
-        assert_close(run(A, x), ref.product(np.asarray(A.tree.parents), A.f, x))
+    A, x = ref.operator(shape, n), rng.normal(size=n).astype("f")
+    assert_close(A @ x, ref.product(np.asarray(A.tree.parents), A.f, x))
 
 
 def test_sums_over_the_callers_nodes(rng):

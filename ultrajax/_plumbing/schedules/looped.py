@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ultrajax._host.levels import Span, half_rounds, rounds
+from ultrajax._plumbing.forms import in_level_form
 from ultrajax._plumbing.indexing import SUM, Fold, Level, State, add_at, gather, gather_or, scaled
 
 # Steps in the first round.
@@ -125,5 +126,5 @@ def short_loop(turns: int, body: Callable[[Array, State], State], state: State) 
 
     if turns > _UNROLLED:
         return loop(False, state)
-    rolled, unrolled = (functools.partial(loop, unroll) for unroll in (False, True))
-    return lax.platform_dependent(state, cpu=rolled, default=unrolled)
+    on_a_cpu, unrolled = (functools.partial(loop, unroll) for unroll in (in_level_form(), True))
+    return lax.platform_dependent(state, cpu=on_a_cpu, default=unrolled)
