@@ -51,8 +51,8 @@ def test_sums_over_each_nodes_children(form, rng):
 
 
 def test_an_eager_solve_of_a_definite_matrix_whose_branches_differ_in_sign():
-    M = np.array([[4, 2, -1], [2, 3, -1], [-1, -1, 5]])
-    assert_close(uj.from_dense(M).solve([1, 2, 3]), np.linalg.solve(M, [1, 2, 3]))
+    A = uj.Ultrametric(uj.Tree.from_parents([3, 3, 4, 4, -1]), [4, 3, 5, 1, 2])
+    assert_close(A.solve([1, 2, 3]), np.linalg.solve(ref.dense(A), [1, 2, 3]))
 
 
 def test_a_process_on_one_node():

@@ -26,7 +26,18 @@ def test_the_axis_context_tells_whether_a_batch_is_on_one_device():
         assert found.tolist() == [expected] * 8
 
 
-def test_is_high_keeps_a_checkpoint_in_float64():
+@pytest.fixture
+def high_level_checkpoints():
+    """This setting makes `jax.checkpoint` a primitive that JAX expands before it lowers."""
+    before = jax.config.values.get("jax_remat3")
+    if before is not None:
+        jax.config.update("jax_remat3", True)
+    yield
+    if before is not None:
+        jax.config.update("jax_remat3", before)
+
+
+def test_is_high_keeps_a_checkpoint_in_float64(high_level_checkpoints):
     @jax.checkpoint
     def square_of_a_difference(x):
         return ((x + 1e9) - np.float64(1e9) * jnp.cos(0 * x)) ** 2
