@@ -1,5 +1,7 @@
 """Small processes that are easy to get wrong, each against its value by dense algebra."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -186,4 +188,6 @@ def test_float32_follows_float64_under_every_transform():
 
     narrow = jax.jit(run)(np.array([0.5, 2], "f"))
     with jax.enable_x64(True):
-        jax.tree.map(assert_close, narrow, jax.jit(run)(np.array([0.5, 2])))
+        jax.tree.map(
+            partial(assert_close, dtype="float32"), narrow, jax.jit(run)(np.array([0.5, 2]))
+        )

@@ -25,13 +25,14 @@ def products(A, X, C):
 @pytest.mark.parametrize("width", [21, 8, 9, 16, 64])
 @pytest.mark.sampled(width=21)
 def test_batches_on_deep_and_shallow_trees(width, dtype, rng):
-    X, C = rng.normal(size=(2, DEEP, width)).astype(dtype)
+    """Small integers make every sum exact."""
+    X, C = rng.integers(-5, 6, (2, DEEP, width)).astype(dtype)
     for shape in "chain", "random":
         A = ref.operator(shape, DEEP)
         M, table = ref.dense(A), ref.ancestor_table(A.tree.parents)
         in_f = np.bincount(table.ravel(), (C @ X.T).ravel(), len(A.f))
         for actual, wanted in zip(products(A, X, C), (M @ X, X.T @ M, M @ X, in_f, M @ C)):
-            assert_close(actual, wanted, 50)
+            assert_close(actual, wanted, 0)
 
 
 @pytest.mark.parametrize(("n", "is_safe"), [(257, True), (258, False)])
