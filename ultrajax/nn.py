@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import PartitionSpec
 
 from ultrajax._arguments import arrays
 from ultrajax._classifier.classes import Classes, Scores
@@ -26,7 +25,7 @@ from ultrajax._device.sums.inner import InnerTree
 from ultrajax._host.rooting import Rooted, rooted, rooted_shapes
 from ultrajax._plumbing.indexing import gather_or_zero, opaque
 from ultrajax._plumbing.settling import settled
-from ultrajax._plumbing.sharding import on_mesh, unsplit_along
+from ultrajax._plumbing.sharding import on_mesh, rows_spec
 
 __all__ = [
     "Classes",
@@ -178,8 +177,7 @@ def _cross_entropy(tree: Indices, weights: Array, labels: Array, log_probs: Arra
         losses = learning.cross_entropy(tree.branches, *values)
         return nan_unless(in_range, losses).astype(dtype)
 
-    spec = PartitionSpec(*tuple(unsplit_along(log_probs, log_probs.ndim - 1))[:-1])
-    return on_mesh(run, tree, weights, labels, log_probs, out=spec)
+    return on_mesh(run, tree, weights, labels, log_probs, out=rows_spec(log_probs))
 
 
 @jax.jit

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import PartitionSpec
 from jax.tree_util import DictKey
 
 from ultrajax._arguments import arrays
@@ -24,7 +23,7 @@ from ultrajax._hierarchies.hierarchy import Hierarchy
 from ultrajax._host.paths import Paths, build_paths
 from ultrajax._host.pytrees import pytree
 from ultrajax._plumbing.indexing import opaque
-from ultrajax._plumbing.sharding import broadcast_spec, on_mesh, unsplit_along
+from ultrajax._plumbing.sharding import broadcast_spec, on_mesh, rows_spec
 
 
 @pytree
@@ -242,7 +241,7 @@ jax.export.register_pytree_node_serialization(
 def _built(hierarchy: Hierarchy) -> tuple[Labels, Tree, Paths]:
     # Not `hierarchy.tree`, whose cached buffers a donation would take from every copy.
     tree = Tree.from_parents(hierarchy._parents)
-    paths = build_paths(hierarchy._parents, np.asarray(tree.leaf_order))
+    paths = build_paths(hierarchy._parents, *hierarchy._preorder, np.asarray(tree.leaf_order))
     return Labels.of(hierarchy), tree, arrays.to_device(paths)
 
 
@@ -269,8 +268,7 @@ def _by_example(function: Callable[..., Array]) -> Callable[..., Array]:
     def in_working_dtype(*arguments: Any) -> Array:
         *others, logits = arguments
         logits = logits.astype(arrays.working_dtype(arrays.promoted(logits)))
-        spec = PartitionSpec(*tuple(unsplit_along(logits, logits.ndim - 1))[:-1])
-        return on_mesh(function, *others, logits, out=spec)
+        return on_mesh(function, *others, logits, out=rows_spec(logits))
 
     return in_working_dtype
 

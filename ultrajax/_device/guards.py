@@ -80,3 +80,8 @@ def clipped_nodes(numbers: Array, n_nodes: int) -> tuple[Array, Array]:
     numbers = numbers.astype(int)
     clipped = jnp.clip(numbers, 0, n_nodes - 1)
     return clipped.astype(jnp.int32), clipped == numbers
+
+
+def top_or_zero(top: Array) -> Array:
+    """A maximum that is safe to subtract: zero where everything under it is masked by -inf."""
+    return jnp.where(top == -jnp.inf, 0, top)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ultrajax._device.guards import top_or_zero
 from ultrajax._host.paths import Paths
 from ultrajax._plumbing.forms import Step
 from ultrajax._plumbing.indexing import gather
@@ -63,7 +64,7 @@ def along_steps(paths: Paths, labels: Array, logits: Array) -> tuple[Array, LogS
     upper, place = log_sums(paths, path[:-1], logits), gather(paths.start, path[-1])
     single = place if paths.order is None else gather(paths.order, place)
     logit = _picked(logits[..., None], single[..., None])[..., 0, 0]
-    top = _or_zero(lax.stop_gradient(logit))
+    top = top_or_zero(lax.stop_gradient(logit))
     return path, LogSums(
         *(
             jnp.concatenate([above, jnp.where(path[-1] == path[-2], above[-1], own)[None]])
@@ -87,9 +88,9 @@ def _by_masks(place: Array, start: Array, stop: Array, logits: Array) -> LogSums
     inside = [(a[..., None] <= place) & (place < b[..., None]) for a, b in zip(start[1:], stop[1:])]
     fixed = lax.stop_gradient(logits)
     tops = [jnp.max(fixed, -1), *(jnp.max(jnp.where(i, fixed, -jnp.inf), -1) for i in inside)]
-    shift = _or_zero(tops[0])[..., None]
+    shift = top_or_zero(tops[0])[..., None]
     for is_inside, top in zip(inside, tops[1:]):
-        shift = jnp.where(is_inside, _or_zero(top)[..., None], shift)
+        shift = jnp.where(is_inside, top_or_zero(top)[..., None], shift)
 
     terms = jnp.exp(logits - shift)
     totals: list[Array] = []
@@ -99,9 +100,9 @@ def _by_masks(place: Array, start: Array, stop: Array, logits: Array) -> LogSums
             is_own &= ~inside[k]
         total = jnp.sum(jnp.where(is_own, terms, 0), -1)
         if totals:
-            total += totals[-1] * jnp.exp(tops[k + 1] - _or_zero(tops[k]))
+            total += totals[-1] * jnp.exp(tops[k + 1] - top_or_zero(tops[k]))
         totals.append(total)
-    return LogSums(_or_zero(jnp.stack(tops)), jnp.stack(totals[::-1]))
+    return LogSums(top_or_zero(jnp.stack(tops)), jnp.stack(totals[::-1]))
 
 
 def _by_blocks(blocks: Array, start: Array, stop: Array) -> LogSums:
@@ -109,7 +110,9 @@ def _by_blocks(blocks: Array, start: Array, stop: Array) -> LogSums:
     n_blocks, size = blocks.shape[-2:]
     block_top = jnp.max(lax.stop_gradient(blocks), -1)
     # A CPU's exponential is half as fast inside a reduction.
-    block_total = settled(jnp.exp(blocks - _or_zero(block_top)[..., None]), cpu_only=True).sum(-1)
+    block_total = settled(jnp.exp(blocks - top_or_zero(block_top)[..., None]), cpu_only=True).sum(
+        -1
+    )
 
     start, stop = (jnp.moveaxis(bound, 0, -1)[..., None] for bound in (start, stop))
     first, last = start // size, (stop - 1) // size
@@ -124,7 +127,7 @@ def _by_blocks(blocks: Array, start: Array, stop: Array) -> LogSums:
     of_ends = jnp.where(is_inside, of_ends.reshape(place.shape), -jnp.inf)
 
     top = jnp.maximum(jnp.max(of_whole, -1), jnp.max(lax.stop_gradient(of_ends), -1))
-    top = _or_zero(top)[..., None]
+    top = top_or_zero(top)[..., None]
     total = jnp.sum(jnp.exp(of_whole - top) * block_total[..., None, :], -1)
     total += jnp.sum(jnp.exp(of_ends - top), -1)
     return LogSums(jnp.moveaxis(top[..., 0], -1, 0), jnp.moveaxis(total, -1, 0))
@@ -169,10 +172,6 @@ def _block_size(m: int) -> int:
     ideal = math.sqrt(m)
     near = range(math.ceil(0.7 * ideal), math.ceil(1.4 * ideal))
     return min(near, key=lambda size: (m % size > 0, size % 8 > 0, abs(size - ideal)))
-
-
-def _or_zero(top: Array) -> Array:
-    return jnp.where(top == -jnp.inf, 0, top)
 
 
 def _gathered(schedule: Schedule, indices: Any, values: Array, rows: Any) -> Sequence[Array]:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ultrajax._device.guards import everywhere, nan_unless
+from ultrajax._device.guards import everywhere, nan_unless, top_or_zero
 from ultrajax._device.sums import folds, inner, segments
 from ultrajax._device.sums.folds import Branches, Split, each
 from ultrajax._device.sums.inner import InnerTree
@@ -21,7 +21,7 @@ _NORMAL = 2**23
 def masked_log_softmax(logits: Array) -> Array:
     """`jax.nn.log_softmax`, but a row that is all -inf stays so, and has finite derivatives."""
     top = lax.stop_gradient(jnp.max(logits, axis=-1, keepdims=True))
-    shifted = logits - jnp.where(top == -jnp.inf, 0, top)
+    shifted = logits - top_or_zero(top)
     total = jnp.sum(jnp.exp(shifted), axis=-1, keepdims=True)
     return shifted - jnp.log(jnp.where(total == 0, 1, total))
 
@@ -51,7 +51,7 @@ def conditional_log_softmax(tree: Branches, at: Array | None, logits: Array) -> 
     z, is_root = tree.split(logits), align(tree.inner.parent == NONE, logits)
     z = z._replace(inner=jnp.where(is_root, 0, z.inner))
     top = tree.over_children(MAXIMUM, lax.stop_gradient(z))
-    shifted = each(jnp.subtract, z, tree.above(jnp.where(top == -jnp.inf, 0, top)))
+    shifted = each(jnp.subtract, z, tree.above(top_or_zero(top)))
     totals = tree.over_children(SUM, each(jnp.exp, shifted))
     log_totals = jnp.log(jnp.where(totals == 0, 1, totals))
     # All of a node's children subtract its total, so the down-sweep carries that to them.

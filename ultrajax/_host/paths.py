@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ultrajax._host.preorder import any_preorder, range_minima
+from ultrajax._host.preorder import range_minima
 from ultrajax._host.pytrees import pytree
 from ultrajax._host.topology import child_counts, fold_from_root, nearest_kept
 
@@ -28,9 +28,11 @@ class Paths(NamedTuple):
     steps: Any
 
 
-def build_paths(parents: np.ndarray, leaf_order: np.ndarray) -> Paths:
+def build_paths(
+    parents: np.ndarray, nodes: np.ndarray, sizes: np.ndarray, leaf_order: np.ndarray
+) -> Paths:
+    """`nodes` and `sizes` are those of `any_preorder`."""
     m, n_nodes = len(leaf_order), len(parents)
-    nodes, sizes = any_preorder(parents, m)
     place = np.full(n_nodes, m, np.int32)
     place[leaf_order] = np.arange(m)
     classes_before = np.append(0, np.cumsum(nodes < m))

@@ -19,6 +19,11 @@ def batch_spec(x: Array) -> PartitionSpec:
     return PartitionSpec(*tuple(jax.typeof(x).sharding.spec)[1:])
 
 
+def rows_spec(x: Array) -> PartitionSpec:
+    """How `x` is split before its last axis."""
+    return PartitionSpec(*tuple(jax.typeof(x).sharding.spec)[: x.ndim - 1])
+
+
 def unsplit_along(x: Array, axis: int) -> PartitionSpec:
     spec = jax.typeof(x).sharding.spec
     return PartitionSpec(*(None if k == axis else part for k, part in enumerate(spec)))
