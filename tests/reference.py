@@ -1,5 +1,7 @@
 """Test trees, and answers about them from plain loops that share no code with the library."""
 
+import importlib
+import inspect
 import os
 import random
 import re
@@ -8,6 +10,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import strategies as st
 from jax.sharding import AxisType, NamedSharding
 from scipy.cluster.hierarchy import linkage
@@ -24,6 +27,7 @@ N_NODES = 2 * N - 1
 BINARY = ["random", "balanced", "chain", "single"]
 SHAPES = [*BINARY, "mixed", "star"]
 
+PYTREE_PROTOCOL = {"tree_flatten", "tree_flatten_with_keys", "tree_unflatten"}
 PAPER_MATRIX = np.array([[0, 1, 3, 1], [1, 3, 1, 2], [3, 1, 5, 1], [1, 2, 1, 1]])
 
 
@@ -142,6 +146,21 @@ def assert_close(actual, expected, roundings=500, dtype=None):
     np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance, equal_nan=False)
 
 
+def public_names():
+    """Each public function and class, and each class's own members, by their dotted names."""
+    others = "checkpoints", "interop.lineax", "interop.numpyro", "interop.scipy"
+    for module in uj, uj.nn, *(importlib.import_module(f"ultrajax.{name}") for name in others):
+        for name in module.__all__:
+            if inspect.ismodule(value := getattr(module, name)):
+                continue
+            yield f"{module.__name__}.{name}", value
+            # The members of the others are fields, or belong to Lineax and NumPyro.
+            if inspect.isclass(value) and not issubclass(value, tuple) and module in (uj, uj.nn):
+                for member in set(vars(value)) - PYTREE_PROTOCOL:
+                    if not member.startswith("_"):
+                        yield f"{name}.{member}", getattr(value, member)
+
+
 def python_blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
@@ -191,3 +210,16 @@ def collectives(function, mode, specs, out_specs, *args):
     compiled = jax.jit(function).lower(*args).compile()
     used = re.findall(r" (all-[\w-]+|collective-[\w-]+|reduce-scatter)\(", compiled.as_text())
     return compiled(*args), used
+
+
+def stored_export(name):
+    """A fixture that `jax.export` wrote for a CPU, which JAX keeps working for six months."""
+    if jax.default_backend() != "cpu":
+        pytest.skip("the program was exported for a CPU")
+    exported = jax.export.deserialize(bytearray((ROOT / "tests" / "fixtures" / name).read_bytes()))
+    if (
+        exported.calling_convention_version
+        < jax.export.minimum_supported_calling_convention_version
+    ):
+        pytest.skip("JAX no longer runs programs of this age")
+    return exported

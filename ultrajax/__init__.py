@@ -27,7 +27,7 @@ from ultrajax._plumbing.forms import level_form
 
 keep_former_modules()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Factor",

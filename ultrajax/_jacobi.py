@@ -62,7 +62,7 @@ def jacobi(
     arrays.require_length(b, 0, A.shape[0], "b")
     if x0 is not None and (x0 := arrays.real_operand(x0, "x0", A.dtype)).shape != b.shape:
         raise ValueError(f"x0 must have the shape of b, {b.shape}, got {x0.shape}")
-    if not (tol is None or arrays.is_traced(tol) or tol >= 0):
+    if not (tol is None or arrays.is_traced(tol) or jax.device_get(tol) >= 0):
         raise ValueError(f"tol must be at least 0, got {tol}")
     if not arrays.is_traced(maxiter):
         maxiter = arrays.count(maxiter, "maxiter", 0)

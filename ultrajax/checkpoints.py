@@ -11,8 +11,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
 
 from ultrajax._arguments.arrays import is_traced
+from ultrajax._classifier import seals
+from ultrajax._classifier.classes import Classes
+from ultrajax._classifier.labels import Labels
 from ultrajax._core.factor import Factor, _restore_factor
 from ultrajax._core.support.pickles import stored
 from ultrajax._core.tree import Tree, from_stored
@@ -23,16 +27,20 @@ __all__ = ["old_layout", "upgrade"]
 def old_layout(template: Any, layout: int = 1) -> Any:
     """Returns the pytree `template`, with each tree and factor in the shape that was saved.
 
-    `layout` is 1 or 2, and docs/storage.md shows how to tell which from the error of a plain
-    restore. An operator in layout 2 still works, so a program exported with it can take one.
+    `layout` is 1, 2 or 3, and docs/storage.md shows how to tell which from the error of a plain
+    restore. Layout 3 differs from today's in `Classes` alone. A program that was exported with
+    layout 2 or 3 takes the result as its argument.
 
     >>> from ultrajax.checkpoints import old_layout
     >>> template = {"A": uj.from_dense([[3, 1], [1, 3]])}
     >>> len(jax.tree.leaves(old_layout(template, 1))) < len(jax.tree.leaves(template))
     True
     """
-    if layout not in (1, 2):
-        raise ValueError(f"layout must be 1 or 2, got {layout!r}; today's is 3")
+    if layout not in (1, 2, 3):
+        raise ValueError(f"layout must be 1, 2 or 3, got {layout!r}; today's is 4")
+    template = jax.tree.map(_unsealed, template, is_leaf=lambda node: isinstance(node, Classes))
+    if layout == 3:
+        return template
     if layout == 2:
         return jax.tree.map(_without_bundles, template, is_leaf=lambda node: isinstance(node, Tree))
 
@@ -47,6 +55,8 @@ def old_layout(template: Any, layout: int = 1) -> Any:
 def upgrade(restored: Any) -> Any:
     """Returns what was restored into `old_layout`, with each tree built anew from its `parents`.
 
+    Each array stays on its devices. A `Classes` whose parents are not those of its names raises.
+
     >>> from ultrajax.checkpoints import old_layout, upgrade
     >>> restored = old_layout(uj.from_dense([[3, 1], [1, 3]]), 2)  # As if from a checkpoint.
     >>> print(upgrade(restored) @ [1, 1])
@@ -54,18 +64,57 @@ def upgrade(restored: Any) -> Any:
     """
 
     def convert(node: Any) -> Any:
+        if isinstance(node, Classes):
+            return _sealed(node)
         if isinstance(node, _Factor):
-            return _restore_factor(convert(node._tree), stored(node._f))
+            return _placed_as(node._f, _restore_factor(_rebuilt(node._tree), stored(node._f)))
         if isinstance(node, _Tree):
-            n_leaves = np.shape(node._ordering.rank)[-1:]
-            return from_stored(stored(node._nodes.parent), *n_leaves)
+            return _placed_as(node._nodes.parent, _rebuilt(node))
         # Its index arrays may be anything: a lenient restore pads them to the template's shapes.
         if isinstance(node, Tree) and _holds_parents(node):
-            return from_stored(stored(node.parents), node.n_leaves)
+            return _placed_as(node.parents, from_stored(stored(node.parents), node.n_leaves), node)
         return node
 
-    kinds = Tree, _Tree, _Factor
+    kinds = Classes, Tree, _Tree, _Factor
     return jax.tree.map(convert, restored, is_leaf=lambda node: isinstance(node, kinds))
+
+
+def _rebuilt(old: Any) -> Tree:
+    return from_stored(stored(old._nodes.parent), *np.shape(old._ordering.rank)[-1:])
+
+
+def _placed_as(parents: Any, new: Any, old: Any = None) -> Any:
+    """Each array of `new` on the devices of its counterpart in `old`, or else of `parents`."""
+    former = dict(jax.tree.leaves_with_path(old))
+
+    def placed(path: Any, array: Any) -> Any:
+        like = former.get(path, parents)
+        if not (isinstance(like, jax.Array) and like.committed and hasattr(array, "shape")):
+            return array
+        sharding = like.sharding
+        if isinstance(sharding, NamedSharding) and like.shape != array.shape:
+            # Only the axes of a stack are common to both.
+            sharding = sharding.update(spec=PartitionSpec(*sharding.spec[: like.ndim - 1]))
+        return jax.device_put(array, sharding)
+
+    return jax.tree.map_with_path(placed, new)
+
+
+def _unsealed(node: Any) -> Any:
+    if not (isinstance(node, Classes) and seals.has_seal(node._labels.digest)):
+        return node
+    H = node._labels.hierarchy
+    labels = Labels(seals.unsealed_digest(H, ascii(H.names)), H)
+    return Classes.tree_unflatten(labels, (node._tree, node._paths))
+
+
+def _sealed(classes: Classes) -> Classes:
+    """As its pickle would load, which checks it first."""
+    parents = classes._tree.parents
+    if is_traced(parents) or isinstance(parents, jax.ShapeDtypeStruct):
+        return classes
+    restore, arguments = classes.__reduce__()
+    return _placed_as(parents, restore(*arguments), classes)
 
 
 def _without_bundles(node: Any) -> Any:

@@ -19,7 +19,8 @@ from ultrajax._core.support import sweeping
 from ultrajax._core.support.callbacks import call_host
 from ultrajax._core.support.sweeping import Indices
 from ultrajax._core.tree import Tree, single
-from ultrajax._device import filtering, learning
+from ultrajax._device import filtering
+from ultrajax._device.classifier import losses, softmaxes
 from ultrajax._device.guards import clipped_nodes, nan_unless
 from ultrajax._device.sums.inner import InnerTree
 from ultrajax._host.rooting import Rooted, rooted, rooted_shapes
@@ -62,8 +63,8 @@ def conditional_log_softmax(logits: Any, tree: Tree, *, at: Any = None) -> Array
 
     Args:
         logits: by default one for each node, in the tree's numbering.
-        at: `(m,)`, the node of each logit, as from `H.index(names)`. A node with no logit has 0.
-            A repeat raises, or gives NaN if `at` is traced.
+        at: `(m,)`, the node of each logit, as from `classes.index(names, group=True)`. A node with
+            no logit has 0. A repeat raises, or gives NaN if `at` is traced.
 
     Returns:
         `(..., n_nodes)`, the log-probability of every node.
@@ -74,7 +75,7 @@ def conditional_log_softmax(logits: Any, tree: Tree, *, at: Any = None) -> Array
     """
     indices = single(tree)._indices
     if at is not None and arrays.is_readable(at):
-        nodes = np.asarray(arrays.node_list(at, tree.n_nodes, "logit"))
+        nodes = jax.device_get(arrays.node_list(at, tree.n_nodes, "logit"))
         if (counts := np.bincount(nodes)).max() > 1:
             raise ValueError(f"at repeats node {counts.argmax()}, but a node takes one logit")
     return sweeping.run(_conditional, indices, logits, "logits", -1, per_node=True, at=at)
@@ -158,13 +159,13 @@ def tree_filter(x: Any, edges: Any, weights: Any) -> Array:
 
 @sweeping.entries_first
 def _log_softmax(tree: Indices, logits: Array, *, at: Any = None) -> Array:
-    rows = learning.log_softmax(tree.branches, at, jnp.moveaxis(logits, 0, -1))
+    rows = softmaxes.log_softmax(tree.branches, at, jnp.moveaxis(logits, 0, -1))
     return jnp.moveaxis(rows, -1, 0)
 
 
 @sweeping.entries_first
 def _conditional(tree: Indices, logits: Array, *, at: Any = None) -> Array:
-    return learning.conditional_log_softmax(tree.branches, at, settled(logits))
+    return softmaxes.conditional_log_softmax(tree.branches, at, settled(logits))
 
 
 @jax.jit
@@ -174,8 +175,7 @@ def _cross_entropy(tree: Indices, weights: Array, labels: Array, log_probs: Arra
     def run(tree: Indices, weights: Array, labels: Array, log_probs: Array) -> Array:
         labels, in_range = clipped_nodes(labels, log_probs.shape[-1])
         values = weights.astype(working), labels, log_probs.astype(working)
-        losses = learning.cross_entropy(tree.branches, *values)
-        return nan_unless(in_range, losses).astype(dtype)
+        return nan_unless(in_range, losses.of_log_probs(tree.branches, *values)).astype(dtype)
 
     return on_mesh(run, tree, weights, labels, log_probs, out=rows_spec(log_probs))
 

@@ -18,6 +18,8 @@ import optax
 import orbax.checkpoint as ocp
 import pytest
 import reference as ref
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
 from reference import assert_close
 
 import ultrajax as uj
@@ -71,6 +73,28 @@ def test_a_deep_copy_outlives_a_donation():
     jax.jit(lambda A: 2 * A, donate_argnums=0)(A)
     assert A.f.is_deleted()
     np.testing.assert_array_equal(kept.to_dense(), M)
+
+
+def test_a_hierarchy_outlives_the_donation_of_its_covariance():
+    H = uj.Hierarchy.from_newick("((a:1,b:1):2,c:3);")
+    assert H.tree is H.tree
+    jax.jit(lambda A: 2 * A, donate_argnums=0)(H.covariance())
+    assert H.covariance().to_dense().tolist() == [[3, 2, 0], [2, 3, 0], [0, 0, 3]]
+
+
+@pytest.mark.parametrize("layout", [1, 2, 3])
+def test_upgrade_keeps_a_stack_split_over_a_mesh(layout):
+    mesh = jax.make_mesh((4,), ("trees",), (AxisType.Explicit,), devices=jax.devices("cpu"))
+    operators, split = map(ref.covariance, ref.BINARY), NamedSharding(mesh, P("trees"))
+    stack = uj.stack(operators)
+    old = checkpoints.old_layout(stack, layout)
+    if layout == 1:  # Its arrays are placeholders, which a checkpoint would fill.
+        old = eqx.tree_at(lambda A: A._tree._nodes.parent, old, stack.tree.parents)
+    new = checkpoints.upgrade(jax.device_put(old, split))
+    assert all(x.sharding.is_equivalent_to(split, x.ndim) for x in jax.tree.leaves(new))
+    sums = [ref.dense(ref.covariance(shape)).sum(axis=0) for shape in ref.BINARY]
+    with jax.set_mesh(mesh):
+        assert_close(jax.vmap(lambda A: A @ np.ones(ref.N, "f"))(new), sums)
 
 
 def template():
@@ -228,7 +252,7 @@ def test_pickles_from_before_the_modules_moved():
 def test_a_program_that_a50bc4a_exported():
     """It is `A @ x`, for 130 leaves and 142 nodes."""
     A, x = wide_state("ranks")["A"], np.ones(130, "f")
-    exported = jax.export.deserialize(bytearray((FIXTURES / "wide_a50bc4a.export").read_bytes()))
+    exported = ref.stored_export("wide_a50bc4a.export")
     with pytest.raises(ValueError, match="[Ss]hape"):
         exported.call(A, x)
     old = checkpoints.old_layout(A, 2)

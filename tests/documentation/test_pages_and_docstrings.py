@@ -11,11 +11,9 @@ import jax
 import matplotlib
 import numpy as np
 import pytest
-from reference import ROOT, python_blocks
+from reference import ROOT, public_names, python_blocks
 
 import ultrajax as uj
-from ultrajax import checkpoints
-from ultrajax.interop import lineax, numpyro, scipy
 
 MODULES = [
     module
@@ -23,9 +21,7 @@ MODULES = [
     if ">>>" in Path((module := importlib.import_module(found.name)).__file__).read_text("utf-8")
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PUBLIC_MODULES = uj, uj.nn, checkpoints, lineax, numpyro, scipy
 NAMES = ROOT / "tests" / "fixtures" / "names"
-PYTREE_PROTOCOL = {"tree_flatten", "tree_flatten_with_keys", "tree_unflatten"}
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 matplotlib.use("agg")
@@ -64,20 +60,6 @@ def test_links_lead_somewhere(page):
 def anchors(page):
     headings = re.findall(r"(?m)^#+ (.*)", page.read_text("utf-8"))
     return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
-
-
-def public_names():
-    """Each public function and class, and each class's own members, by their dotted names."""
-    for module in PUBLIC_MODULES:
-        for name in module.__all__:
-            if inspect.ismodule(value := getattr(module, name)):
-                continue
-            yield f"{module.__name__}.{name}", value
-            # The members of the others are fields, or belong to Lineax and NumPyro.
-            if inspect.isclass(value) and not issubclass(value, tuple) and module in (uj, uj.nn):
-                for member in set(vars(value)) - PYTREE_PROTOCOL:
-                    if not member.startswith("_"):
-                        yield f"{name}.{member}", getattr(value, member)
 
 
 def test_the_reference_lists_every_public_name():

@@ -12,7 +12,7 @@ from jax.sharding import PartitionSpec as P
 from reference import assert_close
 
 import ultrajax as uj
-from ultrajax._device import intervals
+from ultrajax._device.classifier import intervals
 
 B, PADDING = 12, -100
 
@@ -125,6 +125,8 @@ def test_the_tree_is_what_joins_the_classes(case):
             name if is_both else parent_of[name]
         )
         assert classes.lengths[label] == (0 if is_both else H.lengths[H.index([name])[0]])
+    assert type(classes.depth) is np.ndarray
+    np.testing.assert_array_equal(classes.depth, case.above.sum(axis=1) - 1)
     assert classes.index(case.names).tolist() == [*range(case.m)]
     assert classes.index(classes.names[case.m :], group=True).tolist() == [
         *range(case.m, case.n_nodes)
@@ -265,7 +267,7 @@ def test_predictions(case, form, exactly, rng):
     best, depth = logits.argmax(axis=1), case.above.sum(axis=1) - 1
     predict = jax.jit(uj.nn.Classes.predict)
     np.testing.assert_array_equal(predict(case.classes, logits), best)
-    for confidence in 0.0, 0.2, 0.55, 0.9, 0.999, 2.0:
+    for confidence in 0.0, 0.2, 0.55, 0.9, 0.999:
         qualifies = case.above[best] & (chances >= confidence) | (depth == 0)
         expected = np.where(qualifies, depth, -1).argmax(axis=1)
         np.testing.assert_array_equal(
@@ -275,9 +277,87 @@ def test_predictions(case, form, exactly, rng):
         competes = (depth == wanted) | (depth < wanted) & (np.arange(case.n_nodes) < case.m)
         expected = np.where(competes, chances, -1).argmax(axis=1)
         np.testing.assert_array_equal(predict(case.classes, logits, depth=wanted)[1:], expected[1:])
-    no_answer = np.full_like(logits, -np.inf)
-    no_answer[0] = np.nan
-    assert (predict(case.classes, no_answer, confidence=0.5) == depth.argmin()).all()
+    all_masked = np.full_like(logits, -np.inf)
+    assert (predict(case.classes, all_masked, confidence=0.5) == depth.argmin()).all()
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("rows", [3, 4000])
+@pytest.mark.sampled(rows=3)
+def test_a_row_with_a_nan_has_no_prediction(case, rows, rng):
+    """In a large batch, a CPU's maximum can drop a NaN."""
+    logits = rng.normal(size=(rows, case.m)).astype("f")
+    logits[np.arange(2, rows), rng.integers(case.m, size=rows - 2)] = np.nan
+    logits[1, 2] = np.inf
+    for how in {}, {"confidence": 0.5}, {"depth": 1}:
+        predicted = case.classes.predict(logits, **how)
+        assert predicted[0] < case.n_nodes and (predicted[2:] == case.n_nodes).all()
+        assert predicted[1] == (case.n_nodes if how else 2)
+    labels = np.r_[0, np.full(rows - 1, PADDING)]
+    assert np.isnan(case.classes.score(predicted, labels, ignore=PADDING).cost[1:]).all()
+    with pytest.raises(ValueError, match=r"predicted\[1\].*no prediction.*NaN"):
+        case.classes.score(predicted, 0 * labels, ignore=PADDING)
+    scores = jax.jit(case.classes.score)(predicted, 0 * labels)
+    assert not scores.correct[1:].any() and np.isnan(scores.recall[1:]).all()
+
+
+@pytest.mark.optimised
+def test_padding_is_inert_whatever_its_logits(case, rng):
+    weights, labels, logits = draw(case, rng)
+    labels[3:], shares = PADDING, np.eye(B, case.m, dtype="f") * (np.arange(B) < 3)[:, None]
+    logits[3], logits[4, 0], logits[5], logits[6, 0], logits[7] = (
+        np.nan,
+        np.nan,
+        np.inf,
+        np.inf,
+        -np.inf,
+    )
+
+    @jax.jit
+    def run(labels, logits):
+        def total(weights, smoothing, logits):
+            options = {"weights": weights, "smoothing": smoothing}
+            ignore = PADDING if labels.ndim == 1 else None
+            losses = case.classes.cross_entropy(logits, labels, ignore=ignore, **options)
+            return losses.sum(), losses
+
+        return jax.grad(total, (0, 1, 2), has_aux=True)(weights, np.float32(0.1), logits)
+
+    for given in labels, shares:
+        (*shared, in_logits), losses = run(given, logits)
+        (*expected, in_real_logits), real = run(given[:3], logits[:3])
+        assert not losses[3:].any() and not in_logits[3:].any()
+        for pair in zip([*shared, in_logits[:3], losses[:3]], [*expected, in_real_logits, real]):
+            assert_close(*pair)
+
+
+def test_traced_options():
+    classes, least = uj.nn.Classes(uj.Hierarchy.from_parents([-1, 0, 0, 0, 0])), np.finfo("f").min
+    loss = jax.jit(lambda z, smoothing: classes.cross_entropy(z, 0, smoothing=smoothing))
+    assert_close(loss(np.array([0, 0, least, least], "f"), 0.0), np.log(2))
+    assert loss(np.array([-least, 0, least, least], "f"), 0.0) == 0
+    z, predict = np.zeros(4, "f"), jax.jit(classes.predict)
+    for bad in 2.0, -0.1, np.nan:
+        assert np.isnan(loss(z, bad)) and predict(z, confidence=bad) == len(classes.names)
+    assert predict(z, depth=-1) == len(classes.names)
+
+
+def test_likely_mistakes_warn():
+    classes = uj.nn.Classes(uj.Hierarchy.from_newick("((cat:1,dog:1)pet:1,oak:2)life;"))
+    with pytest.warns(UserWarning, match="one-hot.*argmax"):
+        classes.score(np.eye(3, dtype=int), np.eye(3, dtype=int)[::-1])
+    for how in {"confidence": 0.8}, {"depth": 1}:
+        with pytest.warns(UserWarning, match=r"np\.log\(probabilities\)"):
+            classes.predict([[0.97, 0.02, 0.01]], **how)
+    assert classes.predict([0.97, 0.02, 0.01]) == 0
+    assert classes.score([[0, 1, 1], [0, 0, 1]], [[0, 1, 2]]).correct.sum() == 3
+
+
+def test_the_same_classes_score_with_x64_on_and_then_off():
+    classes = uj.nn.Classes(uj.Hierarchy.from_newick("((cat:1,dog:1)pet:1,oak:2)life;"))
+    for is_on in True, False, True:
+        with jax.enable_x64(is_on):
+            assert_close(jax.jit(lambda x: classes.score(x, 1).recall)(0), 0.5)
 
 
 @pytest.mark.optimised
@@ -419,6 +499,7 @@ def test_split_classes(case, mode, rng):
 def test_bad_input():
     H = uj.Hierarchy.from_newick("((cat:1,dog:1)pet:1,oak:2,(ivy:1)vine:1)life;")
     classes, z = uj.nn.Classes(H, ["cat", "dog", "oak"]), np.zeros((2, 3))
+    negative = uj.nn.Classes(uj.Hierarchy.from_newick("(a:1,b:-1);"))
     for call, message in [
         (lambda: uj.nn.Classes(H, ["cat", "dgo"]), "not in the hierarchy.*'dgo'.*'dog'"),
         (lambda: uj.nn.Classes(H, ["cat", "oak", "cat"]), "'cat' is repeated, at 0 and 2"),
@@ -439,6 +520,9 @@ def test_bad_input():
         (lambda: classes.predict(z, confidence=0.5, depth=1), "exclude each other"),
         (lambda: classes.predict(z, confidence=[0.1] * 3), "scalar or have shape"),
         (lambda: classes.predict(z, confidence=np.nan), "probability"),
+        (lambda: classes.predict(z, confidence=80), "between 0 and 1, got 80"),
+        (lambda: classes.predict(z, confidence=[0.5, -1]), r"confidence\[1\] must be"),
+        (lambda: negative.score(0, 1), "above 'b' has the length -1"),
         (lambda: classes.predict(z, depth=-1), "at least 0"),
         (lambda: classes.predict(z, depth=1.5), "must be an integer"),
         (lambda: classes.score(z, [0, 0]), "predicted must be integers"),

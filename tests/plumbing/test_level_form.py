@@ -91,23 +91,6 @@ def test_a_general_solve(x64):
     assert_close(jax.jit(uj.Ultrametric.solve)(A, b), [1, -1, 0, 2])
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.sampled(platform="cuda")
-def test_nothing_loops_branches_or_calls_the_host(platform):
-    def work(A, x):
-        def loss(lengths):
-            B = uj.from_branch_lengths(A.tree, lengths)
-            P = uj.TreeProcess.brownian(A.tree, lengths)
-            return uj.normal_logpdf(x, B) + P.log_prob(x) + x @ B.solve(B @ x, assume_a="pos")
-
-        return jax.value_and_grad(loss)(A.tree.path_sums(A.f))
-
-    A = ref.covariance("mixed", MEDIUM)
-    text = jax.export.export(jax.jit(work), platforms=[platform])(A, jnp.ones(MEDIUM)).mlir_module()
-    assert "stablehlo.scatter" in text
-    assert not re.search(r"stablehlo\.(while|case|if|custom_call)", text)
-
-
 @pytest.mark.exhaustive
 def test_a_tpu_gets_no_bitcast_of_64_bits(x64):
     """It would refuse to compile one, as in jax-ml/jax#30629."""

@@ -29,7 +29,7 @@ def on_host(value: Any, name: str) -> Any:
         raise TypeError(
             f"{name} runs on the host and needs concrete values: call it outside jit, vmap and grad"
         )
-    return jax.tree.map(np.asarray, value)
+    return jax.tree.map(np.asarray, jax.device_get(value))
 
 
 def host_numbers(value: Any, name: str) -> np.ndarray:
@@ -37,7 +37,7 @@ def host_numbers(value: Any, name: str) -> np.ndarray:
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them first")
     try:
-        array = np.asarray(value)
+        array = np.asarray(_read_back(value))
     except jax.errors.TracerArrayConversionError:
         raise TypeError(
             f"{name} is traced, but trees are built on the host. Build the operator outside "
@@ -52,6 +52,12 @@ def host_numbers(value: Any, name: str) -> np.ndarray:
     return array
 
 
+def _read_back(value: Any) -> Any:
+    """A GPU's transfer guard allows `device_get`, and not `np.asarray`. A long list is spared."""
+    first = value[0] if isinstance(value, list | tuple) and value else value
+    return jax.device_get(value) if isinstance(first, Array) else value
+
+
 def host_reals(value: Any, name: str) -> np.ndarray:
     return _require_real(host_numbers(value, name), name)
 
@@ -59,10 +65,9 @@ def host_reals(value: Any, name: str) -> np.ndarray:
 def finite_reals(value: Any, name: str, *, or_infinite: bool = False) -> np.ndarray:
     array = host_reals(value, name)
     if (bad := np.isnan(array) if or_infinite else ~np.isfinite(array)).any():
-        index = np.unravel_index(np.argmax(bad), array.shape)
-        where = f"[{', '.join(map(str, index))}]" if index else ""
+        entry, number = first_entry(bad, array, name)
         wanted = "finite or infinite" if or_infinite else "finite"
-        raise ValueError(f"{name} must be {wanted}, but {name}{where} is {array[index]}")
+        raise ValueError(f"{name} must be {wanted}, but {entry} is {number}")
     return array
 
 
@@ -75,7 +80,7 @@ def checked_reals(value: Any, name: str, *, or_infinite: bool = False) -> Any:
 
 def count(value: Any, name: str, least: int) -> int:
     try:
-        number = operator.index(value)
+        number = operator.index(_read_back(value))
     except TypeError:
         raise TypeError(f"{name} must be an integer, got {value!r}") from None
     if number < least:
@@ -152,23 +157,43 @@ def node_list(at: Any, n_nodes: int, entry: str) -> Any:
     return at
 
 
-def node_numbers(numbers: Any, n_nodes: int, name: str) -> Any:
-    """Integers. Only those that the host can read are checked against `n_nodes` here."""
+def node_numbers(
+    numbers: Any,
+    n_nodes: int,
+    name: str,
+    *,
+    owner: str = "H",
+    unchecked: Any = False,
+    remedy: Callable[[int], str] = lambda number: "",
+) -> Any:
+    """Integers. Those that the host can read must be nodes, except where `unchecked` is true.
+
+    `owner` has the `index` that gives them, and `remedy(number)` ends the error about a bad one.
+    """
     if isinstance(numbers, list | tuple) and is_traced(numbers):
         numbers = jnp.asarray(numbers)
     given = host_numbers(numbers, name) if is_readable(numbers) else numbers
     if given.dtype.kind not in "iu" and given.size:
         raise TypeError(
-            f"{name} must be integers, got dtype {given.dtype}; H.index(names) gives them"
+            f"{name} must be integers, got dtype {given.dtype}; {owner}.index(names) gives them"
         )
     if not isinstance(given, np.ndarray):
         return given
-    if (outside := (given < 0) | (given >= n_nodes)).any():
-        index = np.unravel_index(np.argmax(outside), given.shape)
-        where = f"[{', '.join(map(str, index))}]" if index else ""
-        raise ValueError(f"{name}{where} is {given[index]}, but the nodes are 0..{n_nodes - 1}")
+    if (outside := ((given < 0) | (given >= n_nodes)) & np.logical_not(unchecked)).any():
+        entry, number = first_entry(outside, given, name)
+        nodes = "classes and groups" if owner == "classes" else "nodes"
+        raise ValueError(
+            f"{entry} is {number}, but the {nodes} are 0..{n_nodes - 1}{remedy(number)}"
+        )
     is_split = isinstance(numbers, Array) and not numbers.is_fully_replicated
     return numbers if is_split else given.astype(np.int32)
+
+
+def first_entry(is_bad: np.ndarray, array: np.ndarray, name: str) -> tuple[str, Any]:
+    """For an error: the first entry that `is_bad`, as `name[i, j]`, and its value."""
+    index = np.unravel_index(np.argmax(is_bad), is_bad.shape)
+    where = f"[{', '.join(map(str, index))}]" if index else ""
+    return name + where, np.broadcast_to(array, is_bad.shape)[index]
 
 
 class RowIndexError(ValueError, IndexError):
@@ -225,6 +250,18 @@ def require_length(array: Any, axis: int, length: int, name: str, unit: str = "l
             f"{name} has shape {array.shape}, but its {which} must have length {length}, "
             f"one entry per {unit}"
         )
+
+
+def checked_axis(array: Any, axis: Any, length: int, name: str, unit: str = "leaf") -> int:
+    """The caller's `axis`, counted from 0, along which `array` has this length."""
+    try:
+        axis = operator.index(axis)
+    except TypeError:
+        raise TypeError(f"axis must be an integer, got {axis!r}") from None
+    if array.ndim and not -array.ndim <= axis < array.ndim:
+        raise ValueError(f"axis {axis} is out of range for {name}, of shape {array.shape}")
+    require_length(array, axis, length, name, unit)
+    return axis % array.ndim
 
 
 def inexact(dtype: DTypeLike) -> np.dtype:

@@ -57,7 +57,7 @@ def from_graph(
         graph: a SciPy sparse matrix, each stored entry of which is an edge; or
             `(edges, weights)` of shapes `(m, 2)` and `(m,)`, which may be traced.
         kind: `"minimax"`, the least possible largest edge on a path, or `"widest"`,
-            the greatest possible smallest edge.
+            the greatest possible smallest edge. Its diagonal is zero too.
         fill: the value between components, which may be infinite. Without it the graph
             must be connected.
         return_edges: also return `(n - 1,)` indices with `A.f[n:] == weights[indices]`.
@@ -128,6 +128,12 @@ def _of_sparse(graph: Any, n: int | None) -> tuple[Any, Any, int]:
         raise ValueError(f"n is {n}, but the sparse graph has shape {graph.shape}")
     entries = graph.tocoo()
     weights = finite_reals(entries.data, "weights")
+    if len(weights) > 1 and (weights == 1).all():
+        warn(
+            "every weight of the graph is 1, so its distances say only which vertices are "
+            'connected. Give kneighbors_graph mode="distance". If that is what you want, pass '
+            "(edges, weights)"
+        )
     _warn_of_two_weights(entries.row, entries.col, weights, graph.shape[0])
     return np.stack([entries.row, entries.col]).T, weights, graph.shape[0]
 

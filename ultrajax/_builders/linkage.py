@@ -44,7 +44,8 @@ def _merges(Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         row, side = np.argwhere(unknown)[0]
         raise ValueError(
             f"Z[{row}] merges cluster {merged[row, side]}, but at that row the clusters are "
-            f"the integers 0..{n + row - 1}"
+            f"the integers 0..{n + row - 1}. If this is a partial tree from scikit-learn, fit it "
+            "with compute_full_tree=True"
         )
     merged = merged.astype(int)
     if (uses := np.bincount(merged.ravel(), minlength=1)).max() > 1:

@@ -13,6 +13,9 @@ from ultrajax._core.operator import Ultrametric, checked
 def stack(operators: Iterable[Ultrametric], n: int | None = None) -> Ultrametric:
     """Returns the operators as one stack for `jax.vmap`, padded to `n` rows or else to the most.
 
+    Apply a kernel to each operator first: after padding, it would couple the padding to the real
+    rows. Each tree becomes a binary one, with other inner nodes and depths.
+
     >>> both = uj.stack([uj.from_dense([[2]]), uj.from_dense([[3, 1], [1, 3]])])
     >>> print(jax.vmap(lambda A: A @ jnp.ones(2))(both))
     [[2. 1.]
@@ -32,6 +35,6 @@ def stack(operators: Iterable[Ultrametric], n: int | None = None) -> Ultrametric
         if is_traced(arrays):
             return jnp.stack([array.astype(common) for array in arrays])
         # JAX would compile a kernel with a thousand arguments.
-        return to_device(np.stack([np.asarray(array, common) for array in arrays]))
+        return to_device(np.stack([array.astype(common) for array in jax.device_get(arrays)]))
 
     return jax.tree.map(stacked, *padded)

@@ -1,1 +1,1 @@
-"""`uj.nn.Classes`: its names and lengths on the host, its arguments, and the class itself."""
+"""`uj.nn.Classes`: the class, its arguments and programs, its names, and their seal."""

@@ -1,7 +1,5 @@
 """`Classes`: train, predict and score a classifier on a hierarchy."""
 
-from collections.abc import Callable
-from functools import wraps
 from typing import Any, NamedTuple
 
 import jax
@@ -11,19 +9,16 @@ from jax import Array
 from jax.tree_util import DictKey
 
 from ultrajax._arguments import arrays
-from ultrajax._classifier import arguments
+from ultrajax._classifier import arguments, programs, seals
 from ultrajax._classifier.labels import Labels, of_classes
+from ultrajax._classifier.programs import Arrays
 from ultrajax._core.operator import Ultrametric
 from ultrajax._core.support.pickles import PICKLE_FORMAT, Immutable, require_format, stored
 from ultrajax._core.tree import Tree, is_blank, single
-from ultrajax._device import classifier
-from ultrajax._device.guards import clipped_nodes, nan_unless
-from ultrajax._device.intervals import likeliest
+from ultrajax._device.guards import nan_unless
 from ultrajax._hierarchies.hierarchy import Hierarchy
 from ultrajax._host.paths import Paths, build_paths
 from ultrajax._host.pytrees import pytree
-from ultrajax._plumbing.indexing import opaque
-from ultrajax._plumbing.sharding import broadcast_spec, on_mesh, rows_spec
 
 
 @pytree
@@ -52,7 +47,9 @@ class Classes(Immutable):
     """What a classifier with one softmax predicts: `m` classes, and the groups above them.
 
     It has a tree of its own, whose nodes are the *labels*. Class `i` is leaf `i`, so a class number
-    is a label. The groups follow, from `m` on. It is a pytree of integer arrays.
+    is a label. The groups follow, from `m` on. It is a pytree of integer arrays. If those are
+    not the arrays of its names, as after a restore into another template, it raises on the host
+    and gives NaN inside `jit`.
 
     A node of `H` with no class at or below it is dropped. A class with other classes below it means
     "this, and none of those", and gets a leaf under its group, on an edge of length 0.
@@ -69,13 +66,17 @@ class Classes(Immutable):
     ['oak', 'dog', 'cat', 'life', 'pet']
     """
 
-    __slots__ = ("_labels", "_paths", "_tree")
+    __slots__ = ("_is_checked", "_labels", "_paths", "_seal", "_tree")
     _labels: Labels
     _tree: Tree
     _paths: Paths
+    # `None` in layout 3.
+    _seal: Any
+    _is_checked: bool
 
     def __init__(self, H: Hierarchy, names: Any = None) -> None:
-        self._labels, self._tree, self._paths = _built(of_classes(H, names))
+        self._labels, (self._tree, self._paths, self._seal) = _built(of_classes(H, names))
+        self._is_checked = True
 
     @property
     def n_classes(self) -> int:
@@ -85,22 +86,32 @@ class Classes(Immutable):
     @property
     def tree(self) -> Tree:
         """The `Tree` whose nodes are the labels."""
-        return self._tree
+        return self._checked()._tree
 
     @property
     def names(self) -> list[Any]:
         """The name of each label: the classes, and then the groups."""
-        return self._labels.hierarchy.names
+        return self._checked()._labels.hierarchy.names
 
     @property
     def lengths(self) -> np.ndarray:
         """`(n_nodes,)` in float64: the length of the edge above each label."""
-        return self._labels.hierarchy.lengths
+        return self._checked()._labels.hierarchy.lengths
+
+    @property
+    def depth(self) -> np.ndarray:
+        """`(n_nodes,)` integers on the host: the number of edges from the root to each label."""
+        return self._checked()._labels.depth
 
     @property
     def costs(self) -> Ultrametric:
         """The `(m, m)` operator of the heights at which classes meet. Its diagonal is zero."""
-        return Ultrametric(self._tree, self._labels.height)
+        tree, _, seal = self._arrays
+        if arrays.is_readable(self):
+            with jax.ensure_compile_time_eval():  # A copy, so that it can be donated.
+                return Ultrametric(jax.device_put(tree, may_alias=False), self._labels.height)
+        D = Ultrametric(tree, self._labels.height)
+        return D.with_f(nan_unless(seals.fits_names(seal, self._labels.digest), D.f))
 
     def index(self, names: Any, *, group: bool = False) -> np.ndarray:
         """Returns the label of each name, on the host.
@@ -112,7 +123,7 @@ class Classes(Immutable):
         >>> print(classes.index(["pet", "oak"]), classes.index(["pet", "oak"], group=True))
         [0 2] [4 2]
         """
-        return self._labels.index(names, group)
+        return self._checked()._labels.index(names, group)
 
     def cross_entropy(
         self, logits: Any, labels: Any, *, weights: Any = 1, smoothing: Any = 0, ignore: Any = None
@@ -126,29 +137,31 @@ class Classes(Immutable):
             logits: `(..., m)`. A logit of -inf masks its class.
             labels: `(...)` integers, where a group is a coarse label. Or `(..., m)` floats, which
                 give `Σ labels[i] × the loss of class i`.
-            weights: a scalar or `(n_nodes,)`, such as `0.5 ** classes.tree.depth`.
+            weights: a scalar or `(n_nodes,)`, such as `0.5 ** classes.depth`.
             smoothing: ε, for `(1 - ε) × loss + ε × the mean of -log P(class)` over the unmasked
                 classes.
-            ignore: one integer, such as -100. An example with that label has the loss 0.
+            ignore: one integer, such as -100. An example with that label, or with shares that are
+                all 0, has a loss and a gradient of 0 whatever its logits.
 
         Returns:
-            `(...)` losses, in float32 at least. A masked label gives inf, and a traced label out of
-            range gives NaN.
+            `(...)` losses, in float32 at least. A masked label gives inf, and a traced label or
+            `smoothing` out of range gives NaN.
 
         >>> classes = uj.nn.Classes(uj.Hierarchy.from_newick("((cat:1,dog:1)pet:1,oak:2)life;"))
         >>> labels = [*classes.index(["cat", "pet"]), -100]
         >>> print(np.exp(classes.cross_entropy(np.zeros((3, 3)), labels, ignore=-100)).round(3))
         [3.  1.5 1. ]
         """
-        m, n_nodes = single(self._tree).n_leaves, self._tree.n_nodes
+        own = self._arrays
+        m, n_nodes = own.tree.n_leaves, own.tree.n_nodes
         logits, labels = arguments.logits(logits, m), arguments.as_array(labels, "labels")
         ignore = None if ignore is None else arguments.integer(ignore, "ignore")
         if not arguments.are_soft(labels, logits.shape):
-            labels = arguments.labels(labels, "labels", n_nodes, ignore)
+            labels = arguments.labels(labels, n_nodes, ignore)
         elif ignore is not None:
             raise ValueError("ignore is for integer labels; give a padded example shares of 0")
         weights, smoothing = arguments.weights(weights, m, n_nodes), arguments.smoothing(smoothing)
-        return _cross_entropy(self, weights, smoothing, ignore, labels, logits)
+        return programs.cross_entropy(self._labels, own, weights, smoothing, ignore, labels, logits)
 
     def predict(self, logits: Any, *, confidence: Any = None, depth: Any = None) -> Array:
         """The likeliest class, or a safer label above it.
@@ -161,20 +174,24 @@ class Classes(Immutable):
                 as itself. It excludes `confidence`.
 
         Returns:
-            `(...)` labels.
+            `(...)` labels. A row with a NaN has no prediction, and gets `len(names)`, which is no
+            label. With `confidence` or `depth`, so does a row with +inf, or a traced option that
+            is out of range.
 
         >>> classes = uj.nn.Classes(uj.Hierarchy.from_newick("((cat:1,dog:1)pet:1,oak:2)life;"))
         >>> logits = np.log([0.5, 0.4, 0.1])
         >>> [classes.names[classes.predict(logits, confidence=c)] for c in (0.4, 0.8, 0.95)]
         ['cat', 'pet', 'life']
         """
-        logits = arguments.logits(logits, single(self._tree).n_leaves)
+        own, logits = self._arrays, arguments.logits(logits, self.n_classes)
         if confidence is not None and depth is not None:
             raise ValueError("confidence and depth exclude each other; pass one of them")
         if confidence is not None:
             confidence = arguments.confidence(confidence, logits.shape[:-1])
         depth = None if depth is None else arguments.integer(depth, "depth", least=0)
-        return _predict(self, confidence, depth, logits)
+        if confidence is not None or depth is not None:
+            arguments.warn_of_probabilities(logits)
+        return programs.predict(self._labels, own, confidence, depth, logits)
 
     def score(self, predicted: Any, labels: Any, *, ignore: Any = None) -> Scores:
         """Compare predictions with labels. A prediction below a coarse label counts as that label.
@@ -184,28 +201,55 @@ class Classes(Immutable):
             ignore: a label that marks padding.
 
         Returns:
-            `Scores`. An ignored label, or a traced one out of range, is not correct, and its other
-            scores are NaN.
+            `Scores`. An ignored example is not correct, and its other scores are NaN. So it is with
+            a traced label or prediction out of range, where a concrete one raises.
 
         >>> classes = uj.nn.Classes(uj.Hierarchy.from_newick("((cat:1,dog:1)pet:1,oak:2)life;"))
         >>> scores = classes.score(classes.index(["cat", "pet", "dog", "oak"]), 0)
         >>> print(scores.correct, scores.recall, scores.cost)
         [ True  True False False] [1.  0.5 0.5 0. ] [0. 1. 1. 2.]
         """
-        n_nodes = single(self._tree).n_nodes
-        ignore = None if ignore is None else arguments.integer(ignore, "ignore")
-        predicted = arguments.labels(
-            arguments.as_array(predicted, "predicted"), "predicted", n_nodes
-        )
-        labels = arguments.labels(arguments.as_array(labels, "labels"), "labels", n_nodes, ignore)
-        shapes = predicted.shape, labels.shape
-        fits = predicted.ndim == labels.ndim and all(a == b or 1 in (a, b) for a, b in zip(*shapes))
-        if not (fits or () in shapes):
+        own, lengths = self._arrays, self.lengths
+        if lengths.min() < 0:
             raise ValueError(
-                f"predicted and labels must have one shape, got {shapes[0]} and {shapes[1]}"
+                f"scores measure paths by length, but the edge above "
+                f"{self.names[lengths.argmin()]!r} has the length {lengths.min()}"
             )
-        lengths = self._labels.distance, self._labels.height
-        return _score(self._tree, *lengths, ignore, predicted, labels)
+        ignore = None if ignore is None else arguments.integer(ignore, "ignore")
+        pair = arguments.pair_to_score(predicted, labels, self.n_classes, len(lengths), ignore)
+        return Scores(*programs.score(self._labels, own, ignore, *pair))
+
+    @property
+    def _arrays(self) -> Arrays:
+        if not seals.has_seal(self._labels.digest):
+            raise ValueError("these classes have an earlier layout; call checkpoints.upgrade")
+        return Arrays(single(self.tree), self._paths, self._seal)
+
+    def _checked(self) -> "Classes":
+        """Raise if the host can see that the arrays are not those of the names."""
+        if self._is_checked:
+            return self
+        leaves = jax.tree.leaves(self)
+        are_arrays = all(isinstance(x, np.ndarray | Array) and x.ndim for x in leaves)
+        if leaves and are_arrays and arrays.is_readable(leaves):
+            if not self._fits_names():
+                raise ValueError(seals.MISMATCH)
+            self._is_checked = True
+        return self
+
+    def _fits_names(self) -> bool:
+        tree, paths, seal = jax.device_get((self._tree, self._paths, self._seal))
+        if tree.parents.dtype == jax.dtypes.float0:
+            return False
+        if (H := self._labels.known) is not None and (
+            tree.parents.shape[-1:] != H._parents.shape or (tree.parents != H._parents).any()
+        ):
+            return False
+        if seal is None:
+            return True
+        if seal.ndim > 1:
+            return bool(seals.fits_names(seal, self._labels.digest).all())
+        return np.array_equal(seal, seals.seal_of(self._labels.digest, (tree, paths)))
 
     def __repr__(self) -> str:
         if not getattr(self._tree.parents, "shape", ()):  # JAX builds pytrees of placeholders.
@@ -215,18 +259,24 @@ class Classes(Immutable):
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore_classes, (PICKLE_FORMAT, self._labels.hierarchy, stored(self._tree.parents))
+        if not is_blank(parents := stored(self._tree.parents)):
+            self._checked()  # Loading builds the arrays anew, which would hide a mismatch.
+        return _restore_classes, (PICKLE_FORMAT, self._labels.hierarchy, parents)
 
-    def tree_flatten(self) -> tuple[tuple[Tree, Paths], Labels]:
-        return (self._tree, self._paths), self._labels
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Labels]:
+        seal = (self._seal,) if seals.has_seal(self._labels.digest) else ()
+        return (self._tree, self._paths, *seal), self._labels
 
     def tree_flatten_with_keys(self) -> tuple[Any, Labels]:
-        return [(DictKey("tree"), self._tree), (DictKey("paths"), self._paths)], self._labels
+        keys = map(DictKey, ("tree", "paths", "seal"))
+        return [*zip(keys, self.tree_flatten()[0])], self._labels
 
     @classmethod
     def tree_unflatten(cls, labels: Labels, children: Any) -> "Classes":
         classes = object.__new__(cls)
-        classes._labels, (classes._tree, classes._paths) = labels, children
+        classes._tree, classes._paths, *seal = children
+        classes._seal = seal[0] if seal else None
+        classes._labels, classes._is_checked = labels, False
         return classes
 
 
@@ -238,11 +288,11 @@ jax.export.register_pytree_node_serialization(
 )
 
 
-def _built(hierarchy: Hierarchy) -> tuple[Labels, Tree, Paths]:
-    # Not `hierarchy.tree`, whose cached buffers a donation would take from every copy.
-    tree = Tree.from_parents(hierarchy._parents)
-    paths = build_paths(hierarchy._parents, *hierarchy._preorder, np.asarray(tree.leaf_order))
-    return Labels.of(hierarchy), tree, arrays.to_device(paths)
+def _built(hierarchy: Hierarchy) -> tuple[Labels, Arrays]:
+    tree, digest = Tree.from_parents(hierarchy._parents), seals.digest_of(hierarchy)
+    paths = build_paths(hierarchy._parents, *hierarchy._preorder, jax.device_get(tree.leaf_order))
+    seal = seals.seal_of(digest, (jax.device_get(tree), paths))
+    return Labels(digest, hierarchy), Arrays(tree, *arrays.to_device((paths, seal)))
 
 
 def _restore_classes(version: int, hierarchy: Hierarchy, parents: Any) -> Classes:
@@ -257,72 +307,5 @@ def _restore_classes(version: int, hierarchy: Hierarchy, parents: Any) -> Classe
             np.zeros(shape, parents.dtype) if is_blank(parents) else jnp.broadcast_to(leaf, shape)
         )
 
-    labels, *children = _built(hierarchy)
+    labels, children = _built(hierarchy)
     return Classes.tree_unflatten(labels, jax.tree.map(like_parents, children))
-
-
-def _by_example(function: Callable[..., Array]) -> Callable[..., Array]:
-    """For a function whose last argument is the logits, with one result for each row of them."""
-
-    @wraps(function)
-    def in_working_dtype(*arguments: Any) -> Array:
-        *others, logits = arguments
-        logits = logits.astype(arrays.working_dtype(arrays.promoted(logits)))
-        return on_mesh(function, *others, logits, out=rows_spec(logits))
-
-    return in_working_dtype
-
-
-def _is_ignored(labels: Array, ignore: Array | None) -> Array:
-    return (
-        jnp.zeros_like(labels, bool) if ignore is None else labels.astype(int) == ignore.astype(int)
-    )
-
-
-@jax.jit
-@_by_example
-def _cross_entropy(
-    classes: Classes, weights: Array, smoothing: Any, ignore: Any, labels: Array, logits: Array
-) -> Array:
-    tree, weights = classes.tree._indices.branches, weights.astype(logits.dtype)
-    smoothed: Any = 0
-    if smoothing is not None:
-        weights *= 1 - (smoothing := smoothing.astype(logits.dtype))
-        smoothed = smoothing * classifier.uniform_cross_entropy(logits)
-    if labels.shape == logits.shape:
-        shares = labels.astype(logits.dtype)
-        return classifier.soft_cross_entropy(tree, weights, shares, logits) + smoothed
-    is_ignored = _is_ignored(labels, ignore)
-    labels, in_range = clipped_nodes(labels, classes.tree.n_nodes)
-    labels = jnp.where(in_range, labels, 0)  # Not the root, whose loss has no gradient to spoil.
-    losses = classifier.cross_entropy(tree, opaque(classes._paths), weights, labels, logits)
-    return nan_unless(in_range | is_ignored, jnp.where(is_ignored, 0, losses + smoothed))
-
-
-@jax.jit
-@_by_example
-def _predict(classes: Classes, confidence: Any, depth: Any, logits: Array) -> Array:
-    logits = jax.lax.stop_gradient(logits)
-    if confidence is None and depth is None:
-        return likeliest(logits)
-    tree, depths = classes.tree._indices.branches, classes.tree.depth
-    if depth is not None:
-        return classifier.likeliest_at_depth(tree, depths, depth.astype(np.int32), logits)
-    confidence = jnp.broadcast_to(confidence.astype(logits.dtype), logits.shape[:-1])
-    return classifier.first_confident(tree, opaque(classes._paths), depths, confidence, logits)
-
-
-@jax.jit
-def _score(
-    tree: Tree, distance: Array, height: Array, ignore: Any, predicted: Array, labels: Array
-) -> Scores:
-    def run(tree: Tree, lengths: tuple[Array, Array], ignore: Any, *pair: Array) -> Scores:
-        pair = tuple(jnp.broadcast_arrays(*pair))
-        (predicted, is_label), (labels, in_range) = (clipped_nodes(x, tree.n_nodes) for x in pair)
-        counts = is_label & in_range & ~_is_ignored(pair[1], ignore)
-        meeting = tree.common_ancestor(predicted, labels)
-        correct, *others = classifier.scores(*lengths, predicted, labels, meeting)
-        return Scores(correct & counts, *(nan_unless(counts, score) for score in others))
-
-    spec = broadcast_spec(predicted, labels)
-    return on_mesh(run, tree, (distance, height), ignore, predicted, labels, out=spec)

@@ -1,16 +1,16 @@
 """What a classifier keeps on the host: the names and the lengths of its classes and groups."""
 
-import hashlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
 from ultrajax._hierarchies.hierarchy import Hierarchy
 from ultrajax._hierarchies.lookup import Lookup
 from ultrajax._host.preorder import range_minima
-from ultrajax._host.topology import fold_from_root, nearest_kept
+from ultrajax._host.topology import edges_from_root, fold_from_root, nearest_kept
 
 
 def of_classes(H: Hierarchy, names: Any) -> Hierarchy:
@@ -46,33 +46,62 @@ def of_classes(H: Hierarchy, names: Any) -> Hierarchy:
     return H._with_nodes(label[above], np.append(classes, groups), lengths)
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
+class _Shared:
+    """What all equal labels have in common."""
+
+    hierarchy: Hierarchy | None = None
+
+
+_SHARED: WeakValueDictionary[bytes, _Shared] = WeakValueDictionary()
+
+
 class Labels:
-    """Static data of a pytree. It is compared by a digest, so that a call of `jit` stays quick."""
+    """Static data of a pytree. It is compared by a digest, so that a call of `jit` stays quick.
 
-    digest: bytes
-    # An exported program keeps the digest alone.
-    known: Hierarchy | None = field(default=None, compare=False, repr=False)
+    An exported program keeps the digest alone. `jit` may hand such labels back in place of equal
+    ones that have their names, so they borrow those.
+    """
 
-    @classmethod
-    def of(cls, hierarchy: Hierarchy) -> "Labels":
-        digest = hashlib.sha256(ascii(hierarchy.names).encode())
-        digest.update(hierarchy._parents.astype("<i4").tobytes())
-        digest.update(hierarchy.lengths.astype("<f8").tobytes())
-        return cls(digest.digest(), hierarchy)
+    def __init__(self, digest: bytes, hierarchy: Hierarchy | None = None) -> None:
+        self.digest, self._own = digest, hierarchy
+        self._shared = _SHARED.setdefault(digest, _Shared())
+        self._shared.hierarchy = self._shared.hierarchy or hierarchy
+
+    def __eq__(self, other: Any) -> bool:
+        return isinstance(other, Labels) and self.digest == other.digest
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __repr__(self) -> str:
+        return f"Labels({self.digest[:4].hex()})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Labels, (self.digest, self.known)
+
+    @property
+    def known(self) -> Hierarchy | None:
+        return self._own or self._shared.hierarchy
 
     @property
     def hierarchy(self) -> Hierarchy:
         if self.known is None:
             raise ValueError(
                 "these classes came out of an exported program, which keeps no names or lengths; "
-                "use the ones that you passed in"
+                "build or unpickle the ones that it was exported with"
             )
         return self.known
 
     def index(self, names: Any, group: bool) -> np.ndarray:
         lookup = self._groups_first if group else self._classes_first
         return self.hierarchy._find(names, lookup, "names are no class, and no group above one")
+
+    @cached_property
+    def depth(self) -> np.ndarray:
+        depth = edges_from_root(self.hierarchy._parents)
+        depth.flags.writeable = False
+        return depth
 
     @cached_property
     def distance(self) -> np.ndarray:

@@ -6,14 +6,15 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from ultrajax._arguments.arrays import (
     apply_linear,
+    checked_axis,
     is_traced,
     operand,
     promoted,
-    require_length,
     working_dtype,
 )
 from ultrajax._core.support.pickles import Immutable, restored, stored
@@ -50,15 +51,15 @@ class Factor(Immutable):
 
     _assume_a = "gen"
 
-    def solve(self, b: Any) -> Array:
-        """Returns A⁻¹ b for an `(n, ...)` `b`, as `Ultrametric.solve` does.
+    def solve(self, b: Any, *, axis: int = 0) -> Array:
+        """Returns A⁻¹ b along an `axis` of `b`, as `Ultrametric.solve` does.
 
         >>> print(uj.from_dense([[3, 1], [1, 3]]).factor().solve([4, 4]))
         [1. 1.]
         """
-        b = self._operand(b, "b")
+        b, axis = self._operand(b, axis, "b")
         levels, factors = self._tree._levels, self._at_precision_of(b)
-        return _solve(path_of(factors, self._assume_a), levels, self._f, factors, b)
+        return _solve(path_of(factors, self._assume_a), axis, levels, self._f, factors, b)
 
     def slogdet(self) -> tuple[Array, Array]:
         """Returns the determinant as `(sign, logabsdet)`, as `Ultrametric.slogdet` does.
@@ -69,8 +70,8 @@ class Factor(Immutable):
         """
         return self._summary(linalg.slogdet)
 
-    def whiten(self, y: Any) -> Array:
-        """Returns W y for an `(n, ...)` `y`, where WᵀW = A⁻¹. NaN unless A is positive definite.
+    def whiten(self, y: Any, *, axis: int = 0) -> Array:
+        """Returns W y along `axis`, where WᵀW = A⁻¹. NaN unless A is positive definite.
 
         The rows of W are the tree's independent contrasts in pre-order, then the root's mean.
 
@@ -78,11 +79,10 @@ class Factor(Immutable):
         >>> print(f"{white @ white:.3f}")  # yᵀA⁻¹y
         8.000
         """
-        y = self._operand(y, "y")
-        return _apply(elimination.whiten, self._tree._levels, self._f, self._at_precision_of(y), y)
+        return self._along(elimination.whiten, *self._operand(y, axis, "y"))
 
-    def color(self, z: Any) -> Array:
-        """Returns W⁻¹ z for an `(n, ...)` `z`, which gives white noise the covariance A.
+    def color(self, z: Any, *, axis: int = 0) -> Array:
+        """Returns W⁻¹ z along `axis`, which gives white noise the covariance A.
 
         A may be semidefinite. For any other matrix the result is NaN.
 
@@ -91,17 +91,18 @@ class Factor(Immutable):
         [[3. 1.]
          [1. 3.]]
         """
-        z = self._operand(z, "z")
-        return _apply(elimination.color, self._tree._levels, self._f, self._at_precision_of(z), z)
+        return self._along(elimination.color, *self._operand(z, axis, "z"))
+
+    def _along(self, linear: Callable[..., Array], x: Any, axis: int) -> Array:
+        return _apply(linear, axis, self._tree._levels, self._f, self._at_precision_of(x), x)
 
     def _summary(self, function: Callable[..., Any]) -> Any:
         levels, factors = single(self._tree)._levels, self._at_precision_of(self._f)
         return _summarise(function, path_of(factors, self._assume_a), levels, self._f, factors)
 
-    def _operand(self, x: Any, name: str) -> Any:
+    def _operand(self, x: Any, axis: Any, name: str) -> tuple[Any, int]:
         x = operand(x, name, self._f.dtype)
-        require_length(x, 0, single(self._tree).n_leaves, name)
-        return x
+        return x, checked_axis(x, axis, single(self._tree).n_leaves, name)
 
     def _at_precision_of(self, x: Any) -> Elimination:
         held = self._elimination.pivots
@@ -146,7 +147,8 @@ def path_of(factors: Elimination, assume_a: str) -> Path:
     flags = factors.one_signed, factors.definite
     if is_traced(flags):
         return Path.UNKNOWN
-    return Path.ONE_SIGNED if flags[0] else Path.DEFINITE if flags[1] else Path.PIVOTED
+    one_signed, definite = jax.device_get(flags)
+    return Path.ONE_SIGNED if one_signed else Path.DEFINITE if definite else Path.PIVOTED
 
 
 @jax.jit
@@ -157,15 +159,24 @@ def eliminate(levels: Levels, f: Array) -> Elimination:
     return on_mesh(of_values, levels, f.astype(working_dtype(f.dtype)))
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jax.jit, static_argnums=(0, 1))
 def _apply(
-    linear: Callable[..., Array], levels: Levels, f: Array, factors: Elimination, x: Array
+    linear: Callable[..., Array],
+    axis: int,
+    levels: Levels,
+    f: Array,
+    factors: Elimination,
+    x: Array,
 ) -> Array:
+    def along_axis(*arguments: Any) -> Array:
+        *operands, x = arguments
+        return jnp.moveaxis(linear(*operands, jnp.moveaxis(x, axis, 0)), 0, axis)
+
     wide = f.astype(factors.pivots.dtype)
-    return apply_linear(linear, (levels, wide, factors), x, promoted(f, x))
+    return apply_linear(along_axis, (levels, wide, factors), x, promoted(f, x), axis)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jax.jit, static_argnums=(0, 1))
 def _solve(path: Path, *arguments: Any) -> Array:
     return _apply(partial(linalg.solve, path), *arguments)
 

@@ -106,8 +106,8 @@ class Ultrametric(Immutable):
         """
         return Ultrametric(self._tree, f)
 
-    def matvec(self, x: Any, *, precision: Any = None) -> Array:
-        """Returns the product with an `(n, ...)` `x` along its first axis, in O(n) per column.
+    def matvec(self, x: Any, *, axis: int = 0, precision: Any = None) -> Array:
+        """Returns the product along the `axis` of `x` that runs over the leaves, in O(n) each.
 
         By default an entry's error is relative to `max|f| * sum|x|`: usually a few roundings,
         and some hundreds at worst. With `precision="highest"` it is a few roundings of
@@ -118,16 +118,20 @@ class Ultrametric(Immutable):
         >>> print(A.matvec([1, 0, 0], precision="highest").tolist())
         [0.0, 1.0, 1000000000.0]
         """
-        y = self._multiply(arrays.operand(x, "x", self.dtype), 0, precision)
+        y = self._multiply(arrays.operand(x, "x", self.dtype), axis, precision)
         # SciPy's solvers write into a product, and NumPy's view of a JAX array is read-only.
         if isinstance(x, np.ndarray) and _called_by_scipy():
-            return np.array(y, np.result_type(x, y.dtype))  # type: ignore[return-value]
+            return np.array(jax.device_get(y), np.result_type(x, y.dtype))  # type: ignore[return-value]
         return y
 
     # SciPy looks for these two.
     rmatvec = matmat = matvec
 
     def __matmul__(self, x: Any) -> Array:
+        if isinstance(x, Ultrametric):
+            raise TypeError(
+                "the product of two operators is not ultrametric; multiply in turn, as A @ (B @ x)"
+            )
         x = arrays.operand(x, "x", self.dtype)
         return self._multiply(x, -2 if x.ndim > 2 else 0)
 
@@ -135,9 +139,8 @@ class Ultrametric(Immutable):
         return self._multiply(arrays.operand(x, "x", self.dtype), -1)
 
     def _multiply(self, x: Array, axis: int, precision: Any = None) -> Array:
-        arrays.require_length(x, axis, checked(self).shape[0], "x")
         return _multiply_along(
-            axis % x.ndim,
+            arrays.checked_axis(x, axis, checked(self).shape[0], "x"),
             is_highest(precision),
             self._tree._levels,
             self._tree._packed_bundles,
@@ -265,8 +268,8 @@ class Ultrametric(Immutable):
         f, other = self._f.astype(dtype), jnp.asarray(array, dtype)
         return settled(f), settled(other)
 
-    def solve(self, b: Any, *, assume_a: str = "gen") -> Array:
-        """Returns A⁻¹ b for an `(n, ...)` `b`, directly and in O(n). NaN if A is found singular.
+    def solve(self, b: Any, *, axis: int = 0, assume_a: str = "gen") -> Array:
+        """Returns A⁻¹ b along an `axis` of `b`, directly and in O(n). NaN if A is found singular.
 
         `assume_a="pos"` compiles less and never branches on data, but gives NaN unless A
         is positive definite.
@@ -274,7 +277,7 @@ class Ultrametric(Immutable):
         >>> print(uj.from_dense([[1, 2], [2, 3]]).solve([3, 5]))
         [1. 1.]
         """
-        return self.factor(assume_a=assume_a).solve(b)
+        return self.factor(assume_a=assume_a).solve(b, axis=axis)
 
     def slogdet(self, *, assume_a: str = "gen") -> tuple[Array, Array]:
         """Returns the determinant as `(sign, logabsdet)`, in O(n). `assume_a` is as in `solve`.
@@ -433,7 +436,7 @@ def _same_tree(tree: Tree, other: Tree) -> Array | None:
     if (tree.n_leaves, tree.n_nodes) == (other.n_leaves, other.n_nodes):
         if arrays.is_traced((tree.parents, other.parents)):
             return jnp.all(tree.parents == other.parents)
-        if np.array_equal(tree.parents, other.parents):
+        if np.array_equal(*jax.device_get((tree.parents, other.parents))):
             return None
     raise ValueError(
         "operators combine entry by entry only on one tree, with one numbering, and these "

@@ -74,7 +74,7 @@ class Tree(Immutable):
         rank = self._ordering.rank
         if is_traced(rank) or not isinstance(rank, Array) or not rank.is_fully_addressable:
             return jnp.argsort(rank, axis=-1).astype(np.int32)
-        return to_device(np.argsort(np.asarray(rank), axis=-1).astype(np.int32))
+        return to_device(np.argsort(jax.device_get(rank), axis=-1).astype(np.int32))
 
     @property
     def depth(self) -> Array:
@@ -85,7 +85,7 @@ class Tree(Immutable):
         """
         if not is_readable(single(self).parents):
             return sweeping.depth(self._indices)
-        return to_device(edges_from_root(np.asarray(self.parents)))
+        return to_device(edges_from_root(jax.device_get(self.parents)))
 
     @property
     def n_leaves(self) -> int:

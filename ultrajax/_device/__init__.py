@@ -1,5 +1,6 @@
-"""The mathematics, in pure JAX. Start with `sums/`, on which the other three folders build.
+"""The mathematics, in pure JAX. Start with `sums/`, on which the other folders build.
 
-`linalg.py` chooses between `factorisation/` and `pivoted/`. `learning.py` has the losses and the
-filter. `contraction.py` and `guards.py` serve them all.
+`linalg.py` chooses between `factorisation/` and `pivoted/`, and `spectrum/` finds eigenpairs.
+`process/` has the Gaussian processes, `classifier/` the losses, and `filtering.py` the tree filter.
+`contraction.py` and `guards.py` serve them all.
 """

@@ -106,7 +106,7 @@ def _check_noise(noise: Any, shape: Shape) -> None:
             f"noise must broadcast to the shape of y, {shape}, got {noise.shape}{hint}"
         )
     if is_square and arrays.is_readable(noise):
-        given = np.asarray(noise, float)
+        given = arrays.host_numbers(noise, "noise").astype(float)
         if np.allclose(given, given.T, atol=0) and (given != given[0, 0]).any():
             warn(
                 f"a noise of shape {noise.shape} is read as one variance for each entry of y, but "

@@ -85,7 +85,7 @@ def _checked_scale(scale: Any, dtype: np.dtype) -> Any:
     scale = arrays.real_operand(scale, "scale", dtype)
     if scale.ndim:
         raise ValueError(f"scale must be a scalar, got shape {scale.shape}; put variances in A")
-    if arrays.is_readable(scale) and not 0 < float(scale) < math.inf:
+    if arrays.is_readable(scale) and not 0 < float(jax.device_get(scale)) < math.inf:
         raise ValueError(f"scale must be positive and finite, got {scale}")
     return scale
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NoReturn
 
+import jax
 import numpy as np
 
 from ultrajax._arguments.arrays import finite_reals
@@ -204,10 +205,13 @@ class Hierarchy:
             H = of_file(tree := tree.spelt_as(first), default_length)
             yield H._with_leaves(H._leaves(first)) if set(first) == set(tree.labels) else H
 
-    @cached_property
+    @property
     def tree(self) -> Tree:
-        """The `Tree`, whose node `i` is `names[i]`."""
-        return Tree.from_parents(self._parents)
+        """The `Tree`, whose node `i` is `names[i]`. It is built again if it has been donated."""
+        kept = vars(self).get("_tree")
+        if kept is None or any(array.is_deleted() for array in jax.tree.leaves(kept)):
+            kept = vars(self)["_tree"] = Tree.from_parents(self._parents)
+        return kept
 
     def index(self, names: Any) -> np.ndarray:
         """Returns the node of each name. Names may repeat. An unknown or ambiguous one raises.
@@ -354,7 +358,7 @@ class Hierarchy:
 
 def covariance_of(tree: Tree, depths: np.ndarray) -> Ultrametric:
     A = Ultrametric(tree, depths)
-    warn_of_lossy_cast(np.asarray(tree.parents), tree.n_leaves, depths, A.dtype)
+    warn_of_lossy_cast(jax.device_get(tree.parents), tree.n_leaves, depths, A.dtype)
     return A
 
 
@@ -391,13 +395,13 @@ def _of_table(forest: Forest, top_length: Any) -> Hierarchy:
             f"edges. A root needs a missing parent, or no row of its own{hint}"
         )
     if len(roots := np.flatnonzero(forest.parents < 0)) > 1:
-        suspicions.warn_of_roots(names, roots, top_length is not None)
+        suspicions.warn_of_roots(names, roots, [*forest.loops], top_length is not None)
     return _of_forest(forest, length if len(roots) > 1 else None, "edges")
 
 
 def _of_forest(forest: Forest, top_lengths: Any, source: str, sep: str | None = None) -> Hierarchy:
     """The roots get a common one on edges of `top_lengths`, unless that is `None`."""
-    parents, names, lengths, number = forest
+    parents, names, lengths, number, _ = forest
     is_root = parents < 0
     lengths = np.where(
         is_root, 0.0 if top_lengths is None else top_lengths, 1.0 if lengths is None else lengths

@@ -1,7 +1,7 @@
 """From one lineage per row to numbered nodes."""
 
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,7 @@ def of_paths(paths: Any, lengths: Any, sep: str | None) -> Forest:
             "another, so its edge has two lengths. Give each label the same column in every row"
         )
     parents = np.array([parent for parent, _ in number])
+    suspicions.warn_of_blanks_as_above(rows)
     suspicions.warn_of_near_twins(number, names)
     suspicions.warn_of_split_taxa(parents, names, levels)
     if lengths is None:
@@ -88,6 +89,11 @@ def _labels(rows: Any, name: str, sep: str | None) -> list[list[Any]]:
             ]
         elif sep is not None and not isinstance(row, Iterable) and is_missing(row):
             labels = []
+        elif isinstance(row, Mapping):
+            raise TypeError(
+                f"{name} is a list of dicts, but each row must be a sequence of labels, outermost "
+                "first; pass [[row[key] for key in keys] for row in rows]"
+            )
         elif isinstance(row, str | bytes) or not isinstance(row, Iterable):
             raise TypeError(
                 f"each row of {name} must be a sequence of labels, outermost first, got {row!r}; "

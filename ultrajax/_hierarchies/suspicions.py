@@ -12,16 +12,30 @@ _SHOWN = 5
 _LIKE_MISSING = {"\\n", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nil", "-", "?", "-1"}
 
 
-def warn_of_roots(names: list[Any], roots: np.ndarray, has_top_length: bool) -> None:
+def warn_of_roots(
+    names: list[Any], roots: np.ndarray, loops: list[Any], has_top_length: bool
+) -> None:
     """Several roots may be a top level, or parents that failed to match their own rows."""
     culprit = _unmatched(names, roots)
+    if loops and not has_top_length:
+        culprit += own_parents(loops)
     if culprit or not has_top_length:
         advice = (
             "They get a common root on edges of length 0, so their level adds nothing to any "
             "distance. If they are a top level, pass top_length=1, or 0 to keep it so"
         )
-        listed = _listed(names, roots, "roots")
-        warn(f"there are {listed}. {culprit}{'' if has_top_length else advice}".strip())
+        which = _listed(names, roots, "roots")
+        warn(f"there are {which}. {culprit}{'' if has_top_length else advice}".strip())
+
+
+def own_parents(loops: list[Any]) -> str:
+    """Every one is named, since a single typo may hide among many true roots."""
+    which = (
+        f"{loops[0]!r} is its"
+        if len(loops) == 1
+        else f"{', '.join(map(repr, loops))} are each their"
+    )
+    return f"{which} own parent, which marks a root but may be a typo for another parent. "
 
 
 def warn_of_top_labels(names: list[Any], roots: np.ndarray) -> None:
@@ -30,6 +44,18 @@ def warn_of_top_labels(names: list[Any], roots: np.ndarray) -> None:
         "root on edges of length 0, so their level adds nothing to any distance. Pass lengths=1, "
         "or one length for each level"
     )
+
+
+def warn_of_blanks_as_above(rows: list[list[Any]]) -> None:
+    """Merged cells and indented text leave a blank where they mean the label above."""
+    starts = np.array([next(k for k, x in enumerate(row) if x is not None) for row in rows])
+    if (indented := starts > np.minimum.accumulate(starts)).any():
+        row = np.argmax(indented)
+        warn(
+            f"row {row} of paths, {rows[row]!r}, has no first label, so it starts a branch of its "
+            'own. If a blank means "as above", as with merged cells or indented text, fill down '
+            "first, as with table.ffill().where(table.bfill(axis=1).notna()) in pandas"
+        )
 
 
 def warn_of_near_twins(number: dict[tuple[int, Hashable], int], names: list[Any]) -> None:

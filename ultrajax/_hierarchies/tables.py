@@ -11,18 +11,21 @@ from ultrajax._arguments.advice import warn
 from ultrajax._arguments.arrays import host_numbers
 from ultrajax._arguments.names import is_missing
 from ultrajax._hierarchies.lookup import UNKNOWN, numbers_of
+from ultrajax._hierarchies.suspicions import own_parents
 
 
 class Forest(NamedTuple):
     """Nodes in any order: their parents (-1 at each root), names and lengths, if given.
 
-    `number` is the inverse of `names`, where that has been made on the way.
+    `number` is the inverse of `names`, where that has been made on the way. `loops` are the names
+    that were given as their own parents.
     """
 
     parents: np.ndarray
     names: list[Any]
     lengths: np.ndarray | None
     number: dict[Any, int] | None = None
+    loops: tuple[Any, ...] = ()
 
 
 def of_edges(children: Any, parents: Any, lengths: Any, expects_roots: bool) -> Forest:
@@ -64,10 +67,11 @@ def of_edges(children: Any, parents: Any, lengths: Any, expects_roots: bool) -> 
             "becomes several nodes, which is exact for maxima but counts twice in sums"
             f"{overlap_hint(children[row])}"
         )
-    if is_loop.any():
-        _check_loops(names, np.unique(child[is_loop]), above, expects_roots)
+    if (looped := np.unique(child[is_loop])).size:
+        _check_loops(names, looped, above, expects_roots)
+    forest = Forest(above, names, None, number, tuple(names[node] for node in looped))
     if lengths is None:
-        return Forest(above, names, None, number)
+        return forest
     given, per_node = _lengths(lengths, children, parent >= 0), np.zeros(len(names))
     per_node[child] = given
     if (clash := np.flatnonzero(per_node[child] != given)).size:
@@ -76,7 +80,7 @@ def of_edges(children: Any, parents: Any, lengths: Any, expects_roots: bool) -> 
             f"the edge above {children[row]!r} has two lengths, {given[row]} and "
             f"{per_node[child[row]]}"
         )
-    return Forest(above, names, per_node, number)
+    return forest._replace(lengths=per_node)
 
 
 def _check_loops(
@@ -88,8 +92,9 @@ def _check_loops(
     if len(roots) > 1 and not expects_roots and (hint or len(loops) < len(roots)):
         raise ValueError(
             f"the parents run in a cycle: {name!r} -> {name!r}. That would mark the root, but "
-            f"{names[roots[roots != loops[0]][0]]!r} is one too. Give several roots a missing "
-            f"parent, or pass top_length{hint}"
+            f"{names[roots[roots != loops[0]][0]]!r} is one too. "
+            f"{own_parents([names[node] for node in loops])}Correct any such row first. Then give "
+            f"the true roots a missing parent, or pass top_length{hint}"
         )
     if hint and names == list(range(len(names))):
         groups = np.unique(np.append(above[above >= 0], loops))

@@ -41,12 +41,12 @@ def plot(A: Ultrametric, labels: Iterable[Any] | None = None, *, max_leaves: int
     # The submatrix keeps this order, so its rows are the rows of the picture.
     view = A.submatrix(rows)
     with jax.ensure_compile_time_eval():
-        dense = np.asarray(view.to_dense(max_size=None), float)
+        dense = jax.device_get(view.to_dense(max_size=None)).astype(float)
 
     figure, (tree_axes, map_axes) = plt.subplots(
         1, 2, figsize=(10, 6), sharey=True, width_ratios=(1, 2), layout="constrained"
     )
-    f = np.asarray(view.f, float)
+    f = jax.device_get(view.f).astype(float)
     tree_axes.add_collection(LineCollection(_branches(view, f), colors="0.2", linewidths=0.6))
     tree_axes.autoscale_view()
     if f[np.argmin(view.tree.parents)] > f[: len(rows)].mean():  # Distances shrink leafward.
@@ -77,7 +77,7 @@ def _shortened(label: str) -> str:
 
 def _branches(view: Ultrametric, f: np.ndarray) -> list[np.ndarray]:
     """An elbow from each parent to each child. A node stands midway between its two children."""
-    parents, n = np.asarray(view.tree.parents), view.shape[0]
+    parents, n = jax.device_get(view.tree.parents), view.shape[0]
     preorder = sorted_preorder(parents, n)
     heights = np.append(np.arange(n), np.zeros(len(parents) - n))
     for node in preorder.nodes[:0:-1]:

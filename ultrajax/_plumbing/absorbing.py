@@ -9,8 +9,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
+from ultrajax._plumbing.mapping import defbatching
 from ultrajax._plumbing.sharding import varying_alike
 
 
@@ -42,4 +43,4 @@ ad.defjvp(
     lambda d_change, slope, change: times_change(slope, d_change),
 )
 ad.primitive_transposes[_times_change] = _transpose
-batching.primitive_batchers[_times_change] = _batch
+defbatching(_times_change, _batch)

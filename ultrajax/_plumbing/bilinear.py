@@ -10,9 +10,10 @@ from typing import Any
 
 import jax
 from jax import Array
-from jax.interpreters import ad, batching
+from jax.interpreters import ad
 
 from ultrajax._plumbing.kernels import of_chosen, primitive
+from ultrajax._plumbing.mapping import defbatching
 from ultrajax._plumbing.schedules import Schedule
 
 Form = Callable[[Any, Any, Array, int], Array]
@@ -83,4 +84,4 @@ def _batch(arrays: Sequence[Array], axes: Sequence[Any], *, axis: int, **static:
 _product = primitive("product", _run)
 ad.primitive_jvps[_product] = _jvp
 ad.primitive_transposes[_product] = _transpose
-batching.primitive_batchers[_product] = _batch
+defbatching(_product, _batch)

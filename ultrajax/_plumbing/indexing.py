@@ -79,9 +79,15 @@ class Fold(NamedTuple):
         return self.at(start, keys, values)
 
 
-SUM = Fold(jnp.add, add_at, jnp.sum)
+# By default a reduction widens integers.
+SUM = Fold(jnp.add, add_at, partial(jnp.sum, promote_integers=False))
 MAXIMUM = Fold(_larger, partial(_scatter, "max"), _max_along, neutral=-math.inf)
-PRODUCT = Fold(jnp.multiply, partial(_scatter, "multiply"), jnp.prod, neutral=1)
+PRODUCT = Fold(
+    jnp.multiply,
+    partial(_scatter, "multiply"),
+    partial(jnp.prod, promote_integers=False),
+    neutral=1,
+)
 
 
 class Level(NamedTuple):

@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
 from ultrajax._plumbing.forms import Checked, Step, in_level_form
+from ultrajax._plumbing.mapping import defbatching
 from ultrajax._plumbing.schedules import Accelerator, Cpu, Schedule
 from ultrajax._plumbing.schedules.cpu import Work
 
@@ -109,7 +110,7 @@ class Kernel:
             return schedule.run(form, walk and partial(walk, **static), work, tree, arrays)
 
         self._primitive = primitive(name, run, n_results)
-        batching.primitive_batchers[self._primitive] = self._batch
+        defbatching(self._primitive, self._batch)
 
     def __call__(self, indices: Any, *arrays: Array, **static: Any) -> Sequence[Array]:
         flat, structure = jax.tree.flatten(indices)

@@ -14,6 +14,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from ultrajax._plumbing.mapping import defbatching
+
 
 def settled(x: Array, cpu_only: bool = False) -> Array:
     """`x`, stored in memory, so that every reader sees the same bits. Derivatives pass through.
@@ -55,7 +57,7 @@ _settle.def_impl(lambda x, **_: x)
 _settle.def_abstract_eval(lambda typ, **_: typ)
 ad.deflinear2(_settle, lambda cotangent, x, **_: [cotangent])
 ad.primitive_jvps[_settle] = lambda xs, tangents, **how: (settled(*xs, **how), *tangents)
-batching.primitive_batchers[_settle] = lambda xs, axes, **how: (settled(*xs, **how), *axes)
+defbatching(_settle, lambda xs, axes, **how: (settled(*xs, **how), *axes))
 mlir.register_lowering(_settle, mlir.lower_fun(_behind_a_barrier, multiple_results=False))
 mlir.register_lowering(
     _settle, mlir.lower_fun(_through_an_idle_loop, multiple_results=False), platform="cpu"

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
@@ -41,6 +42,7 @@ def broadcast_spec(*arrays: Array) -> PartitionSpec:
 
 def on_mesh(function: Callable[..., Result], *args: Any, out: Any = REPLICATED) -> Result:
     """Call `function(*args)`. On an explicit mesh, `out` gives the specs of its results."""
+    args = jax.tree.map(jnp.asarray, args)  # Under `disable_jit`, NumPy arrays get this far.
     types = [jax.typeof(leaf) for leaf in jax.tree.leaves(args)]
     args = varying_alike(args)
 

@@ -19,10 +19,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from ultrajax._host.levels import Levels
 from ultrajax._plumbing.indexing import gather, opaque, parent_slots
+
+try:
+    from jax.experimental.xla_metadata import set_xla_metadata
+except ImportError:  # It is experimental. Without it a walk is slower, and still right.
+
+    def set_xla_metadata(x: Any = None, **_: Any) -> Any:
+        return x
 
 
 def read(table: Array, row: Array) -> Array:

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import Primitive, jaxpr_as_fun
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
 from ultrajax._plumbing.absorbing import times_change
 from ultrajax._plumbing.kernels import of_chosen
+from ultrajax._plumbing.mapping import defbatching
 
 Result = TypeVar("Result")
 
@@ -97,4 +98,4 @@ mlir.register_lowering(_with_x64, _lower)
 _with_x64.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 ad.primitive_jvps[_with_x64] = _jvp
 ad.primitive_transposes[_with_x64] = _transpose
-batching.primitive_batchers[_with_x64] = _batch
+defbatching(_with_x64, _batch)

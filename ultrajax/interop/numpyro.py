@@ -198,7 +198,7 @@ def _differ(one: Array | None, other: Array | None) -> bool:
         return one is not other
     if one.shape[-1] != other.shape[-1]:
         return True
-    return not is_traced((one, other)) and np.not_equal(np.asarray(one), np.asarray(other)).any()
+    return not is_traced((one, other)) and np.not_equal(*jax.device_get((one, other))).any()
 
 
 def _trace_of_ratio(

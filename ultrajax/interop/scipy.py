@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
@@ -41,6 +42,6 @@ def _symmetric(A: Ultrametric, linear: Callable[[Any], Any]) -> LinearOperator:
     def apply(x: Any) -> np.ndarray:
         x = np.asarray(x)
         x = x.astype(np.result_type(x, dtype), copy=False)
-        return np.array(linear(x), x.dtype)
+        return np.array(jax.device_get(linear(x)), x.dtype)
 
     return LinearOperator(A.shape, apply, rmatvec=apply, matmat=apply, rmatmat=apply, dtype=dtype)

@@ -86,5 +86,5 @@ def _packed(array: Array) -> list[Array]:
 
 
 def _unpacked(given: jax.ShapeDtypeStruct, pieces: list[Array]) -> np.ndarray:
-    words = np.concatenate([np.asarray(piece).ravel() for piece in pieces])
+    words = np.concatenate([piece.ravel() for piece in jax.device_get(pieces)])
     return words.view(given.dtype).reshape(given.shape)

@@ -31,7 +31,7 @@ def _reason(tree: Tree, f: np.ndarray) -> str | None:
         row = np.argmin(diagonal)
         return f"row {row} has {diagonal[row]} on the diagonal. Drop that row, or {_ADD_NOISE}"
 
-    factors = jax.tree.map(np.asarray, eliminate(levels, f))
+    factors = jax.device_get(eliminate(levels, f))
     if factors.definite:
         return None
     pivots = factors.pivots[levels.first]
@@ -70,7 +70,7 @@ def _rows_below(levels: Levels, factors: Elimination, pair: int) -> tuple[np.nda
     marks, first = np.zeros_like(factors.pivots), levels.first[pair]
     marks[[first, levels.sibling[first]]] = 1
     below, weights = (
-        np.asarray(jax.jit(binary_path_sums)(levels, marks, multipliers)[: levels.n_leaves])
+        jax.device_get(jax.jit(binary_path_sums)(levels, marks, multipliers)[: levels.n_leaves])
         for multipliers in (None, factors.shares)
     )
     return below, np.where(below > 0, weights, 0)

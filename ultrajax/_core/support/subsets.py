@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -22,13 +23,14 @@ def submatrix(tree: Tree, f: Array, rows: Any) -> tuple[Tree, Any]:
     if arrays.is_traced((tree, rows)):
         return build_traced(induced, len(rows), (), (tree, rows), f)[:2]
     parents, origins = induced(arrays.on_host(tree, "submatrix"), rows)
-    return Tree.from_parents(parents), (f if arrays.is_traced(f) else np.asarray(f))[origins]
+    return Tree.from_parents(parents), (f if arrays.is_traced(f) else jax.device_get(f))[origins]
 
 
 def pad(tree: Tree, f: Array, n: int) -> tuple[Tree, Any]:
     n = arrays.count(n, "n", tree.n_leaves)
     padding = np.array([0, 1], f.dtype)
-    values = joined(f, padding) if arrays.is_traced((tree, f)) else np.append(f, padding)
+    is_traced = arrays.is_traced((tree, f))
+    values = joined(f, padding) if is_traced else np.append(jax.device_get(f), padding)
     if arrays.is_traced(tree):
         return build_traced(_padded, n, (n,), (tree,), values)[:2]
     parents, origins = _padded(arrays.on_host(tree, "pad"), n)

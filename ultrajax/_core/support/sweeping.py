@@ -1,15 +1,16 @@
 """The arguments of a tree's sweeps: their axes, shapes and dtypes."""
 
-import operator
 from collections.abc import Callable
 from functools import partial, wraps
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ultrajax._arguments import arrays
+from ultrajax._arguments.advice import warn
 from ultrajax._device.guards import clipped_nodes, everywhere, nan_unless
 from ultrajax._device.sums import folds, nodes, sweeps
 from ultrajax._device.sums.folds import Branches
@@ -110,13 +111,14 @@ def run(
     Only a sweep that `is_linear` takes complex values.
     """
     n_nodes = len(tree.nodes.parents)
+    if sweep in (max_up, min_up, max_down, min_down):
+        _warn_of_rounded_integers(values, name)
     values = (arrays.operand if is_linear else arrays.real_operand)(values, name)
     size, unit = (n_nodes, "node") if per_node else (tree.levels.n_leaves, "leaf")
     if at is not None:
         at = arrays.node_list(at, n_nodes, f"entry of {name}")
         size, unit = len(at), "entry of at"
-    arrays.require_length(values, axis := _checked_axis(axis, values, name), size, name, unit)
-    axis %= values.ndim
+    axis = arrays.checked_axis(values, axis, size, name, unit)
     if weights is not None:
         weights = arrays.real_operand(weights, "weights", jnp.finfo(arrays.promoted(values)).dtype)
         shape = (*values.shape[:axis], n_nodes, *values.shape[axis + 1 :])
@@ -128,14 +130,26 @@ def run(
     return _run(sweep, axis, tree, at, weights, values)
 
 
-def _checked_axis(axis: Any, values: Any, name: str) -> int:
-    try:
-        axis = operator.index(axis)
-    except TypeError:
-        raise TypeError(f"axis must be an integer, got {axis!r}") from None
-    if values.ndim and not -values.ndim <= axis < values.ndim:
-        raise ValueError(f"axis {axis} is out of range for {name}, of shape {values.shape}")
-    return axis
+def _warn_of_rounded_integers(values: Any, name: str) -> None:
+    """An extreme should be one of the entries, and dates or identifiers are easily too long."""
+    if (
+        isinstance(values, Array)
+        and values.dtype.kind not in "iu"
+        or not arrays.is_readable(values)
+    ):
+        return
+    given, dtype = arrays.host_numbers(values, name), jnp.result_type(float)
+    if given.dtype.kind not in "iu":
+        return
+    with np.errstate(invalid="ignore"):
+        is_rounded = given.astype(dtype).astype(given.dtype) != given
+    if is_rounded.any():
+        entry, number = arrays.first_entry(is_rounded, given, name)
+        warn(
+            f"{entry} is {number}, which {dtype} rounds to {dtype.type(number):.0f}. Sweep the "
+            "ranks from np.unique(..., return_inverse=True) and look up the result, or subtract "
+            f"the smallest{', or turn on jax_enable_x64' if dtype == np.float32 else ''}"
+        )
 
 
 @partial(jax.jit, static_argnums=(0, 1))

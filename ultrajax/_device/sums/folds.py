@@ -220,7 +220,8 @@ def subtree_logsumexp(tree: Branches, at: Array | None, x: Array) -> Split:
 
 def _exp_below(x: Array, top: Array) -> Array:
     """exp(x - top). Where `top` is not finite it is the answer by itself, and this is zero."""
-    return jnp.exp(jnp.where(jnp.isfinite(top), x - top, -jnp.inf))
+    is_finite = jnp.isfinite(top)
+    return jnp.exp(jnp.where(is_finite, x - jnp.where(is_finite, top, 0), -jnp.inf))
 
 
 def _log(s: Array) -> Array:

@@ -1,6 +1,6 @@
 """`segment_sum` and its transpose, the gather, for keys that repeat. `NONE` stands for no key.
 
-Each kernel here runs both ways: it scatters with a `fold`, and gathers with `fold=None`.
+A kernel that takes a `fold` runs both ways: it scatters with one, and gathers with `fold=None`.
 """
 
 from collections.abc import Sequence
@@ -64,6 +64,11 @@ def repeated(row: Array, batch: tuple[int, ...]) -> Array:
     return row
 
 
+def reordered(values: Array, order: Array, inverse: Array) -> Array:
+    """`values[order]`, for a permutation that may be followed by padding which nothing reads."""
+    return _reordered((order, inverse), values, rows=(len(inverse), len(order)))[0]
+
+
 def _two_stages(parent: Array, bundles: Bundles) -> tuple[Array, ...]:
     return parent, bundles.of_leaf, bundles.owner, bundles.eldest
 
@@ -118,6 +123,10 @@ def _by_row(
     return [schedule.sum_rows(values)]
 
 
+def _by_order(schedule: Schedule, orders: Any, values: Array, *, rows: Any) -> Sequence[Array]:
+    return [schedule.reorder(values, orders[0])]
+
+
 def _with_transpose(kernel: Kernel) -> Kernel:
     def transposed(*arrays: Any, rows: Any, fold: Fold | None, **static: Any) -> Sequence[Array]:
         return kernel(*arrays, rows=rows[::-1], fold=None if fold else SUM, **static)
@@ -132,3 +141,6 @@ _staged = _with_transpose(Kernel("staged", _in_two_stages, step=Step.MOVE))
 _repeated = _with_transpose(Kernel("repeated", _by_row, step=Step.MOVE))
 _keyed_selection = Kernel("keyed_selection", _by_key, _walk, step=Step.SELECTION)
 _staged_selection = Kernel("staged_selection", _in_two_stages, _walk, step=Step.SELECTION)
+_reordered = Kernel("reordered", _by_order, step=Step.MOVE)
+# The transpose gathers by the inverse, where autodiff would scatter.
+_reordered.deflinear(lambda orders, x, rows: _reordered(orders[::-1], x, rows=rows[::-1]))

@@ -5,7 +5,6 @@ holds the next. Every log-sum has its own maximum, so none underflows.
 """
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,15 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from ultrajax._device.guards import top_or_zero
+from ultrajax._device.sums import segments
 from ultrajax._host.paths import Paths
-from ultrajax._plumbing.forms import Step
 from ultrajax._plumbing.indexing import gather
-from ultrajax._plumbing.kernels import Kernel
-from ultrajax._plumbing.schedules import Schedule
 from ultrajax._plumbing.settling import settled
-
-# From this many classes, the likeliest is found block by block.
-_FEW = 256
 
 
 class LogSums(NamedTuple):
@@ -49,21 +43,26 @@ def log_sums(paths: Paths, nodes: Array, logits: Array) -> LogSums:
     start, stop = (settled(gather(end, nodes), cpu_only=True) for end in (paths.start, paths.stop))
     if _masks_pay(len(nodes), m, paths.order is not None):
         return _by_masks(paths.start[:m], start, stop, logits)
-    size = _block_size(m)
-    return _by_blocks(_in_blocks(_in_leaf_order(paths, logits, size), size), start, stop)
+    size = block_size(m)
+    return _by_blocks(in_blocks(_in_leaf_order(paths, logits, size), size), start, stop)
+
+
+def steps_to(paths: Paths, labels: Array) -> Array:
+    """`(D, ...)`: each label's column of `paths.steps`."""
+    rows = lax.broadcasted_iota(np.int32, (len(paths.steps), *labels.shape), 0)
+    return gather(paths.steps.ravel(), rows * len(paths.start) + labels[None])
 
 
 def along_steps(paths: Paths, labels: Array, logits: Array) -> tuple[Array, LogSums]:
-    """Each label's column of `paths.steps`, and the log-sums of those nodes."""
-    rows = lax.broadcasted_iota(np.int32, (len(paths.steps), *labels.shape), 0)
-    path = gather(paths.steps.ravel(), rows * len(paths.start) + labels[None])
+    """The steps to each label, and the log-sums of those nodes."""
+    path = steps_to(paths, labels)
     if len(path) == 1 or not _masks_pay(len(path) - 1, logits.shape[-1], paths.order is not None):
         return path, log_sums(paths, path, logits)
 
     # The last row needs no mask: it repeats the one before, or has a single class below it.
     upper, place = log_sums(paths, path[:-1], logits), gather(paths.start, path[-1])
     single = place if paths.order is None else gather(paths.order, place)
-    logit = _picked(logits[..., None], single[..., None])[..., 0, 0]
+    logit = picked(logits, single)
     top = top_or_zero(lax.stop_gradient(logit))
     return path, LogSums(
         *(
@@ -120,7 +119,7 @@ def _by_blocks(blocks: Array, start: Array, stop: Array) -> LogSums:
     of_whole = jnp.where((first < number) & (number < last), block_top[..., None, :], -jnp.inf)
 
     ends = jnp.concatenate([first, last], axis=-1)
-    of_ends = _picked(blocks, ends.reshape(*ends.shape[:-2], 2 * ends.shape[-2]))
+    of_ends = picked_blocks(blocks, ends.reshape(*ends.shape[:-2], 2 * ends.shape[-2]))
     column = lax.broadcast_to_rank(lax.iota(np.int32, 2 * size), start.ndim)
     place = jnp.where(column < size, first * size, (last - 1) * size) + column
     is_inside = (start <= place) & (place < stop) & ((column < size) | (first < last))
@@ -133,53 +132,37 @@ def _by_blocks(blocks: Array, start: Array, stop: Array) -> LogSums:
     return LogSums(jnp.moveaxis(top[..., 0], -1, 0), jnp.moveaxis(total, -1, 0))
 
 
-def likeliest(logits: Array) -> Array:
-    """`argmax` of the last axis, which on a CPU is several times slower than a maximum."""
-    if (m := logits.shape[-1]) < _FEW:
-        is_best = (logits == jnp.max(logits, -1, keepdims=True)) | jnp.isnan(logits)
-        number = lax.broadcasted_iota(np.float32, logits.shape, logits.ndim - 1)
-        return jnp.min(jnp.where(is_best, number, m - 1), -1).astype(np.int32)
-    blocks = _in_blocks(logits, _block_size(m))
-    best = likeliest(jnp.max(blocks, -1))
-    return best * blocks.shape[-1] + likeliest(_picked(blocks, best[..., None])[..., 0, :])
-
-
 def _in_leaf_order(paths: Paths, logits: Array, size: int) -> Array:
     if paths.order is None:
         return logits
     m = logits.shape[-1]
-    # No interval reaches the padding, which spares `_in_blocks` a copy.
-    indices = jnp.pad(paths.order, (0, -m % size)), paths.start[:m]
-    (in_order,) = _reordered(indices, jnp.moveaxis(logits, -1, 0), rows=(m, len(indices[0])))
+    # No interval reaches the padding, which spares `in_blocks` a copy.
+    order = jnp.pad(paths.order, (0, -m % size))
+    in_order = segments.reordered(jnp.moveaxis(logits, -1, 0), order, paths.start[:m])
     return jnp.moveaxis(in_order, 0, -1)
 
 
-def _in_blocks(logits: Array, size: int) -> Array:
+def in_blocks(logits: Array, size: int) -> Array:
     """`(..., n_blocks, size)`."""
     *batch, m = logits.shape
     padded = jnp.pad(logits, [(0, 0)] * len(batch) + [(0, -m % size)], constant_values=-jnp.inf)
     return padded.reshape(*batch, padded.shape[-1] // size, size)
 
 
-def _picked(blocks: Array, numbers: Array) -> Array:
+def picked(values: Array, numbers: Array) -> Array:
+    """`(..., m) -> (...)`: one entry of each row."""
+    numbers = jnp.broadcast_to(numbers, values.shape[:-1])
+    return picked_blocks(values[..., None], numbers[..., None])[..., 0, 0]
+
+
+def picked_blocks(blocks: Array, numbers: Array) -> Array:
     return jnp.take_along_axis(
         blocks, numbers[..., None], -2, mode="clip", wrap_negative_indices=False
     )
 
 
-def _block_size(m: int) -> int:
+def block_size(m: int) -> int:
     """Near √m, and a divisor of m if there is one, since padding costs a copy."""
     ideal = math.sqrt(m)
     near = range(math.ceil(0.7 * ideal), math.ceil(1.4 * ideal))
     return min(near, key=lambda size: (m % size > 0, size % 8 > 0, abs(size - ideal)))
-
-
-def _gathered(schedule: Schedule, indices: Any, values: Array, rows: Any) -> Sequence[Array]:
-    return [schedule.reorder(values, indices[0])]
-
-
-# The transpose gathers by the inverse, where autodiff would scatter. It drops the padding.
-_reordered = Kernel("reordered", _gathered, step=Step.MOVE)
-_reordered.deflinear(
-    lambda indices, values, rows: _reordered(indices[::-1], values, rows=rows[::-1])
-)

@@ -1,0 +1,135 @@
+"""The checks that every public call on the device must pass. `table.py` has the calls."""
+
+import re
+from fnmatch import fnmatch
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental import checkify
+from reference import assert_close, public_names
+from table import CALLS, NOT_ON_THE_DEVICE
+
+import ultrajax as uj
+
+
+@pytest.fixture(params=CALLS)
+def call(request):
+    if request.param.startswith("interop"):
+        request.getfixturevalue("standard_promotion")
+    return CALLS[request.param]
+
+
+def example(call, seed=0):
+    x = np.random.default_rng(seed).uniform(0.5, 1.5, call.shape)
+    return call.subject(), np.asarray(x, jnp.result_type(float))
+
+
+def is_float(array):
+    return jnp.issubdtype(array.dtype, jnp.floating)
+
+
+def with_gradient(run):
+    """In `x`, and in each floating array of the subject."""
+
+    def total(subject, x):
+        results = run(subject, x)
+        sums = [jnp.sum(y) for y in jax.tree.leaves(results) if is_float(y)]
+        return sum(sums, jnp.zeros((), x.dtype)), results
+
+    def both(subject, x):
+        slopes, results = jax.grad(total, (0, 1), has_aux=True, allow_int=True)(subject, x)
+        return results, [slope for slope in jax.tree.leaves(slopes) if is_float(slope)]
+
+    return both
+
+
+def assert_agree(actual, expected):
+    for a, e in zip(*map(jax.tree.leaves, (actual, expected)), strict=True):
+        assert a.dtype == e.dtype and not np.isnan(e).any()
+        if is_float(e):
+            is_finite = np.isfinite(e)
+            np.testing.assert_array_equal(a[~is_finite], e[~is_finite])
+            assert_close(a[is_finite], e[is_finite])
+        else:
+            np.testing.assert_array_equal(a, e)
+
+
+def skip_if_excused(call, check):
+    if check in call.excused:
+        pytest.skip(call.excused[check])
+
+
+def test_no_public_name_is_missing():
+    """A row's name lists public names, in which a bare word is a member beside the one before."""
+    in_table = set()
+    for part in ", ".join(CALLS).split(", "):
+        first, *members = part.split()
+        in_table |= {first, *(f"{first.rpartition('.')[0]}.{member}" for member in members)}
+    names = {name.removeprefix("ultrajax.") for name, _ in public_names()}
+    names |= {
+        f"Ultrametric.{name}"
+        for name in vars(uj.Ultrametric)
+        if name in vars(np.ndarray)
+        and re.fullmatch("__r?(add|sub|.*mul|.*div|neg|getitem)__", name)
+    }
+    for pattern in NOT_ON_THE_DEVICE.split():
+        assert (matched := {name for name in names if fnmatch(name, pattern)}), pattern
+        names -= matched
+    assert "Ultrametric.__matmul__" in names and names - in_table == set()
+
+
+def test_it_lowers_for_a_gpu(call, dtype):
+    """Unless excused, to a straight program: with no loop, branch or callback."""
+    traced = jax.jit(with_gradient(call.run)).trace(*example(call))
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    detours = set(re.findall(r"stablehlo\.(?:while|case|if)\b|python\w*callback", text))
+    assert bool(detours) == ("straight" in call.excused), detours
+    assert any("callback" in word for word in detours) == ("callback" in str(call.excused))
+
+
+@pytest.mark.exhaustive
+def test_it_lowers_for_a_tpu(call):
+    skip_if_excused(call, "straight")
+    jax.jit(with_gradient(call.run)).trace(*example(call)).lower(lowering_platforms=("tpu",))
+
+
+@pytest.mark.exhaustive
+def test_every_way_to_run_it_agrees(call):
+    subject, x = example(call)
+    expected = jax.jit(call.run)(subject, x)
+    for given in x, jnp.asarray(x):
+        assert_agree(call.run(subject, given), expected)
+        with jax.disable_jit():
+            assert_agree(call.run(subject, given), expected)
+    with uj.level_form():
+        assert_agree(jax.jit(call.run)(subject, x), expected)
+
+
+@pytest.mark.exhaustive
+def test_vmap_agrees_with_a_loop_and_a_nan_stays_in_its_member(call):
+    subject, batch = call.subject(), np.stack([example(call, seed)[1] for seed in range(3)])
+    run, mapped = jax.jit(call.run), jax.jit(jax.vmap(call.run, (None, 0)))
+    looped = jax.tree.map(lambda *ys: np.stack(ys), *(run(subject, x) for x in batch))
+    assert_agree(jax.device_get(mapped(subject, batch)), looped)
+    batch[1] = np.nan
+    others = jax.tree.map(lambda y: np.asarray(y)[::2], (mapped(subject, batch), looped))
+    assert_agree(*others)
+
+
+@pytest.mark.exhaustive
+def test_valid_input_makes_no_nan(call):
+    skip_if_excused(call, "checkify")
+    error, _ = jax.jit(checkify.checkify(call.run, checkify.nan_checks))(*example(call))
+    error.throw()
+
+
+@pytest.mark.exhaustive
+def test_once_compiled_it_transfers_nothing(call):
+    skip_if_excused(call, "transfer")
+    arguments, run = jax.device_put(example(call)), jax.jit(call.run)
+    expected = run(*arguments)
+    with jax.transfer_guard("disallow"):
+        results = jax.block_until_ready(run(*arguments))
+    assert_agree(results, expected)
