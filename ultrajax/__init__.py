@@ -24,6 +24,7 @@ from ultrajax._inspection.classes import classify, is_ultrametric
 from ultrajax._inspection.plot import plot
 from ultrajax._jacobi import JacobiResult, jacobi
 from ultrajax._plumbing.forms import level_form
+from ultrajax._spectrum import count_eigenvalues, eigh, eigvalsh
 
 keep_former_modules()
 
@@ -41,6 +42,9 @@ __all__ = [
     "Ultrametric",
     "classify",
     "condition",
+    "count_eigenvalues",
+    "eigh",
+    "eigvalsh",
     "from_branch_lengths",
     "from_dense",
     "from_distances",

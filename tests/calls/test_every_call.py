@@ -50,6 +50,7 @@ def assert_agree(actual, expected):
         assert a.dtype == e.dtype and not np.isnan(e).any()
         if is_float(e):
             is_finite = np.isfinite(e)
+            a, e = np.asarray(a), np.asarray(e)
             np.testing.assert_array_equal(a[~is_finite], e[~is_finite])
             assert_close(a[is_finite], e[is_finite])
         else:

@@ -74,12 +74,17 @@ def _jvp(arrays: Sequence[Array], tangents: Sequence[Any], *, program: Any) -> A
 def _transpose(cotangents: Sequence[Any], *arrays: Any, program: Any) -> list[Any]:
     unknown = [k for k, array in enumerate(arrays) if ad.is_undefined_primal(array)]
     at_zero = [ad.Zero(x.aval) if k in unknown else x for k, x in enumerate(arrays)]
+    used = [k for k, cotangent in enumerate(cotangents) if not isinstance(cotangent, ad.Zero)]
+
+    def used_results(*arrays: Array) -> list[Array]:
+        results = jaxpr_as_fun(program)(*arrays)
+        return [results[k] for k in used]
 
     def pulled_back(arrays: Sequence[Array], cotangents: Sequence[Array]) -> Any:
-        function = of_chosen(jaxpr_as_fun(program), arrays, unknown)
+        function = of_chosen(used_results, arrays, unknown)
         return jax.vjp(function, *(arrays[k] for k in unknown))[1](cotangents)
 
-    given = ([*map(ad.instantiate_zeros, values)] for values in (at_zero, cotangents))
+    given = [*map(ad.instantiate_zeros, at_zero)], [cotangents[k] for k in used]
     pulled = dict(zip(unknown, _sealed(pulled_back, *given)))
     return [pulled.get(k) for k in range(len(arrays))]
 

@@ -34,12 +34,12 @@ def _walk(levels: Levels, w: Array) -> Sequence[Array]:
 
     def step(k: Array, r: Array) -> tuple[Array, Array]:
         u, a, b = forks.at(k)
-        return u, read(r, u) + _pooled(read(r, a), read(r, b))
+        return u, read(r, u) + pooled(read(r, a), read(r, b))
 
     return [walk(forks.upward, step, w)]
 
 
-def _pooled(r_a: Array, r_b: Array) -> Array:
+def pooled(r_a: Array, r_b: Array) -> Array:
     """The variance of the best mean of two estimates. One that is unseen or exact settles it."""
     a_is_less = jnp.abs(r_a) < jnp.abs(r_b)
     less, more = jnp.where(a_is_less, r_a, r_b), jnp.where(a_is_less, r_b, r_a)
@@ -49,7 +49,7 @@ def _pooled(r_a: Array, r_b: Array) -> Array:
     return less * jnp.where(jnp.isnan(ratio), 1, ratio)
 
 
-def _contracted(schedule: Schedule, levels: Levels, w: Array) -> Sequence[Array]:
+def contracted_variances(schedule: Schedule, levels: Levels, w: Array) -> Sequence[Array]:
     """Given r on one side of a fork, r(u) is a Möbius map of r on the other."""
     leaves, forks = jnp.split(w, 2)
     r = Mobius.unpack(
@@ -130,4 +130,4 @@ class _Rows:
         return Mobius.of_fork(own, Mobius.unpack(beside)).after(Mobius.unpack(below)).pack()
 
 
-_variances = Kernel("variances", _contracted, _walk)
+_variances = Kernel("variances", contracted_variances, _walk)

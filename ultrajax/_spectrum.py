@@ -1,0 +1,182 @@
+"""Eigenvalues and eigenvectors, with their repeats."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ultrajax._arguments import arrays
+from ultrajax._core.operator import Ultrametric, checked
+from ultrajax._device.guards import clipped_nodes
+from ultrajax._device.spectrum.counting import count_below
+from ultrajax._device.spectrum.derivatives import Request, eigenpairs, eigenvalues
+from ultrajax._device.spectrum.pencil import Accuracy, Pencil
+from ultrajax._host.levels import Levels
+from ultrajax._plumbing.indexing import opaque
+from ultrajax._plumbing.sharding import on_mesh
+from ultrajax._plumbing.widening import in_float64
+
+
+def eigh(
+    A: Ultrametric, k: int, *, which: Any = "largest", mass: Any = None, center: bool = False
+) -> tuple[Array, Array]:
+    """`k` eigenpairs of A v = λ M v, in O(nk) memory. A repeated eigenvalue is listed as often.
+
+    A value's error and a vector's residual are a few roundings of the largest eigenvalue in
+    magnitude, or else the pair is NaN. So is every pair for bad input that is traced.
+
+    Derivatives in `f` and `mass` are right for a simple eigenvalue and its vector, and for the sum
+    of a whole repeated eigenvalue. The derivative of a repeated one's vector is NaN.
+
+    Args:
+        A: any operator with a finite `f`, indefinite or singular too.
+        k: how many pairs.
+        which: `"largest"`, `"smallest"`, or the position of the first one in the ascending
+            spectrum, which may be traced. `count_eigenvalues` gives the position of a value.
+        mass: `(n,)`, the positive diagonal of M, by default ones. With `A @ ones`, each 1 - λ is
+            an eigenvalue of the normalised Laplacian.
+        center: take A on the vectors that sum to zero, as kernel PCA and classical scaling do.
+            It then has n - 1 eigenvalues, and no `mass`.
+
+    Returns:
+        `(k,)` values in ascending order, and `(n, k)` vectors with Vᵀ M V = I. Each vector's
+        largest entry is positive. Where `k` cuts through a repeat, they span a part of its space.
+
+    >>> values, vectors = uj.eigh(uj.from_dense([[3, 1], [1, 3]]), 1)
+    >>> print(values, vectors.T.round(3))
+    [4.] [[0.707 0.707]]
+    """
+    mass = _checked_mass(A, mass, center)
+    k, start = _wanted(A.shape[0] - bool(center), k, which)
+    return _eigh(k, bool(center), A.tree._levels, start, A.f, mass)
+
+
+def eigvalsh(
+    A: Ultrametric,
+    k: int | None = None,
+    *,
+    which: Any = "largest",
+    mass: Any = None,
+    center: bool = False,
+) -> Array:
+    """Returns the `(k,)` values of `eigh` alone, by default all, in O(n) memory and O(nk) time.
+
+    A derivative needs the vectors too, and so O(nk) memory.
+
+    >>> print(uj.eigvalsh(uj.from_dense([[3, 1, 1], [1, 3, 1], [1, 1, 3]])))
+    [2. 2. 5.]
+    """
+    mass = _checked_mass(A, mass, center)
+    size = A.shape[0] - bool(center)
+    if k is None and size == 0:
+        return A.f[:0]
+    k, start = _wanted(size, size if k is None else k, which)
+    return _eigvalsh(k, bool(center), A.tree._levels, start, A.f, mass)
+
+
+def count_eigenvalues(
+    A: Ultrametric, below: Any, *, mass: Any = None, center: bool = False
+) -> Array:
+    """Returns how many eigenvalues are less than `below`, as integers of its shape, in O(n) each.
+
+    One within a few float64 roundings of `below` counts as equal, and so not as less. `mass` and
+    `center` are as in `eigh`. Where that would give NaN, or `below` is a traced NaN, this gives -1.
+
+    >>> print(uj.count_eigenvalues(uj.from_dense([[3, 1, 1], [1, 3, 1], [1, 1, 3]]), [2, 3, 9]))
+    [0 2 3]
+    """
+    mass = _checked_mass(A, mass, center)
+    if arrays.is_readable(below):
+        arrays.finite_reals(below, "below", or_infinite=True)
+    return _count(bool(center), A.tree._levels, arrays.real_operand(below, "below"), A.f, mass)
+
+
+def _checked_mass(A: Ultrametric, mass: Any, center: bool) -> Any:
+    """It checks `f` too."""
+    if arrays.is_readable(checked(A).f):
+        arrays.finite_reals(A.f, "f")
+    if mass is None:
+        return None
+    if center:
+        raise ValueError("mass and center exclude each other")
+    mass = arrays.real_operand(mass, "mass", A.dtype)
+    if mass.shape != A.shape[:1]:
+        raise ValueError(f"mass must have shape {A.shape[:1]}, one per row, got {mass.shape}")
+    if arrays.is_readable(mass) and ((given := arrays.finite_reals(mass, "mass")) <= 0).any():
+        entry, number = arrays.first_entry(given <= 0, given, "mass")
+        raise ValueError(f"mass must be positive, but {entry} is {number}")
+    return mass
+
+
+def _wanted(size: int, k: Any, which: Any) -> tuple[int, Any]:
+    """How many of the `size` eigenvalues, and the position of the first."""
+    if arrays.is_traced(k):
+        raise TypeError("k sets the result's shape, so it cannot be traced; use static_argnums")
+    if (k := arrays.count(k, "k", 1)) > size:
+        raise ValueError(f"k is {k}, but there are only {size} eigenvalues")
+    if isinstance(which, str) and which in ("smallest", "largest"):
+        return k, np.int32(0 if which == "smallest" else size - k)
+    given = which if isinstance(which, Array) else np.asarray(which)
+    if given.shape or given.dtype.kind not in "iu":
+        raise ValueError(f"which must be 'largest', 'smallest' or a position, got {which!r}")
+    if arrays.is_traced(given):
+        return k, given
+    if not 0 <= (start := int(jax.device_get(given))) <= size - k:
+        raise ValueError(
+            f"which is {start}, but {k} of {size} eigenvalues can start only at 0..{size - k}"
+        )
+    return k, np.int32(start)
+
+
+def _widened(function: Any, levels: Levels, other: Array, f: Array, mass: Array | None) -> Any:
+    """`function(accuracy, levels, other, f, mass)` in float64, with results like `f` and `mass`."""
+    dtype = arrays.promoted(*jax.tree.leaves((f, mass)))
+    accuracy = Accuracy.of(arrays.working_dtype(dtype), levels.n_leaves)
+    matrices = jax.tree.map(lambda x: x.astype(dtype), (f, mass))
+    run = partial(in_float64, partial(function, accuracy), dtype)
+    return on_mesh(run, opaque(levels), other, *matrices)
+
+
+def _position(start: Array, levels: Levels) -> Array:
+    """As an int32, which is -1 if it is out of range."""
+    clipped, is_in_range = clipped_nodes(start, levels.n_leaves)
+    return jnp.where(is_in_range, clipped, -1)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _eigh(k: int, center: bool, levels: Levels, start: Array, f: Array, mass: Any) -> Any:
+    def pairs(accuracy: Accuracy, levels: Levels, start: Array, f: Array, mass: Any) -> Any:
+        values, vectors = eigenpairs(Request(k, center, accuracy), levels, start, f, mass)
+        return values, Pencil(levels, f, mass, center).scaled(vectors, -0.5)
+
+    values, vectors = _widened(pairs, levels, _position(start, levels), f, mass)
+    # After the rounding, which can make a tie.
+    return values, on_mesh(_with_largest_positive, vectors)
+
+
+def _with_largest_positive(vectors: Array) -> Array:
+    largest = jnp.take_along_axis(vectors, jnp.argmax(jnp.abs(vectors), axis=0)[None], axis=0)
+    return jnp.where(largest < 0, -vectors, vectors)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _eigvalsh(k: int, center: bool, levels: Levels, start: Array, f: Array, mass: Any) -> Any:
+    def values(accuracy: Accuracy, *problem: Any) -> Array:
+        return eigenvalues(Request(k, center, accuracy), *problem)
+
+    return _widened(values, levels, _position(start, levels), f, mass)
+
+
+@partial(jax.jit, static_argnums=0)
+def _count(center: bool, levels: Levels, below: Array, f: Array, mass: Any) -> Array:
+    def counts(accuracy: Accuracy, levels: Levels, below: Array, *matrices: Any) -> Array:
+        pencil = Pencil(levels, *matrices, center).without_constant()
+        bound = pencil.bound()
+        found = count_below(pencil, bound, below.ravel()).reshape(below.shape).astype(np.int32)
+        return jnp.where(pencil.is_sound(bound, accuracy.tolerance) & ~jnp.isnan(below), found, -1)
+
+    below = below.astype(arrays.inexact(below.dtype))
+    return _widened(counts, levels, *lax.stop_gradient((below, f, mass))).astype(int)
