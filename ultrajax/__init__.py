@@ -7,6 +7,7 @@ from ultrajax._builders.graph import from_graph
 from ultrajax._builders.groups import from_groups
 from ultrajax._builders.lengths import from_branch_lengths
 from ultrajax._builders.linkage import from_linkage
+from ultrajax._builders.points import from_points
 from ultrajax._builders.stacking import stack
 from ultrajax._core.factor import Factor
 from ultrajax._core.operator import Ultrametric
@@ -53,6 +54,7 @@ __all__ = [
     "from_groups",
     "from_linkage",
     "from_newick",
+    "from_points",
     "gls",
     "is_ultrametric",
     "jacobi",

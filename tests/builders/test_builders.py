@@ -50,6 +50,7 @@ def floyd_warshall_minimax(n, edges, weights):
 
 
 @pytest.mark.filterwarnings("ignore:.*stored with two weights")
+@pytest.mark.filterwarnings("ignore:every weight of the graph is 1")
 @given(
     st.lists(st.tuples(st.integers(0, 7), st.integers(0, 7), st.integers(-2, 2)), max_size=25),
     st.sampled_from(["minimax", "widest"]),

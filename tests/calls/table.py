@@ -111,6 +111,8 @@ def of_process(tree, x):
 BRANCHES = {"straight": "it branches on whether the matrix needs pivoting"}
 CLIMBS = {"straight": "it climbs in a loop of fixed length"}
 OF_MATRICES = {"straight": "a process of matrices loops over its rounds, to compile less"}
+CONVERGES = {"straight": "it loops until it converges"}
+BY_PLATFORM = {"straight": "it branches on the platform, which the compiler resolves"}
 ON_HOST = {"straight": "a callback builds the tree"}
 
 CALLS = {
@@ -206,7 +208,9 @@ CALLS = {
         (3, N_NODES),
         lambda tree, x: uj.nn.cross_entropy(-x, LABELS, tree, weights=like(x, WEIGHTS)),
     ),
-    "nn.tree_filter": Call(nothing, COLUMNS, lambda _, x: uj.nn.tree_filter(x, PATH, x[1:, 0] / 2)),
+    "nn.tree_filter": Call(
+        nothing, COLUMNS, lambda _, x: uj.nn.tree_filter(x, PATH, x[1:, 0] / 2), BY_PLATFORM
+    ),
     "nn.tree_filter, traced edges": Call(
         lambda: jnp.asarray(PATH), VECTOR, lambda e, x: uj.nn.tree_filter(x, e, x[1:]), ON_HOST
     ),
@@ -214,6 +218,7 @@ CALLS = {
     "from_groups": Call(nothing, (2,), lambda _, v: uj.from_groups(np.arange(N) // 5, v).f),
     "from_fiedler": Call(nothing, VECTOR, lambda _, x: uj.from_fiedler(x[1:], 3) @ x, ON_HOST),
     "from_graph": Call(nothing, VECTOR, lambda _, x: uj.from_graph((CYCLE, x)) @ x, ON_HOST),
+    "from_points": Call(nothing, COLUMNS, lambda _, x: uj.from_points(x) @ x, ON_HOST),
     "from_linkage": Call(
         nothing,
         (3, 1),
@@ -221,11 +226,11 @@ CALLS = {
         ON_HOST,
     ),
     "stack": Call(covariance, (), lambda A, c: uj.stack([A, c * A]).f, ON_HOST),
-    "jacobi": Call(
-        dominant,
-        VECTOR,
-        lambda A, b: uj.jacobi(A, b).x,
-        {"straight": "it loops until it converges"},
+    "jacobi": Call(dominant, VECTOR, lambda A, b: uj.jacobi(A, b).x, CONVERGES),
+    "eigh": Call(covariance, VECTOR, lambda A, mass: uj.eigh(A, 2, mass=mass), CONVERGES),
+    "eigvalsh": Call(indefinite, (), lambda A, c: uj.eigvalsh(c * A, 3, center=True), CONVERGES),
+    "count_eigenvalues": Call(
+        indefinite, (3,), uj.count_eigenvalues, {"straight": "it bounds the spectrum in a loop"}
     ),
     "normal_logpdf": Call(covariance, ROWS, lambda A, y: uj.normal_logpdf(y, A, where=WHERE)),
     "sample_normal": Call(covariance, (), lambda A, c: uj.sample_normal(key(), c * A, 2)),
@@ -235,7 +240,9 @@ CALLS = {
         lambda A, y: ((given := uj.condition(A, y, where=WHERE, noise=y)).mean, given.variance),
     ),
     "Posterior.sample": Call(posterior, (), lambda given, c: c * given.sample(key(), 2)),
-    "gls": Call(covariance, COLUMNS, lambda A, X: uj.gls(A, X[:, :2], X[:, 2], where=WHERE)),
+    "gls": Call(
+        covariance, COLUMNS, lambda A, X: uj.gls(A, X[:, :2], X[:, 2], where=WHERE), BY_PLATFORM
+    ),
     "TreeProcess": Call(tree, NODES, of_process, OF_MATRICES),
     "TreeProcess.brownian log_prob": Call(
         tree, NODES, lambda tree, w: uj.TreeProcess.brownian(tree, w).log_prob(w[:N], where=WHERE)
@@ -252,8 +259,10 @@ CALLS = {
         of_traits, (N, 2), lambda P, y: P.log_prob(y, at=AT, noise=y), OF_MATRICES
     ),
     "TreeProcess.condition": Call(brownian, VECTOR, lambda P, y: P.condition(y, noise=0.5).mean),
-    "TreeProcess.sample": Call(brownian, (), lambda P, c: c * P.sample(key(), 2)),
-    "interop.lineax.as_operator TreeSolver": Call(covariance, VECTOR, with_lineax),
+    "TreeProcess.sample": Call(brownian, (), lambda P, c: c * P.sample(key(), 2), OF_MATRICES),
+    "interop.lineax.as_operator TreeSolver": Call(
+        covariance, VECTOR, with_lineax, {"straight": "Lineax checks its derivative in a callback"}
+    ),
     "interop.numpyro.TreeNormal": Call(
         covariance, VECTOR, lambda A, y: numpyro.TreeNormal(y / 2, A).log_prob(y)
     ),
@@ -272,5 +281,4 @@ NOT_ON_THE_DEVICE = """
     Ultrametric.T Ultrametric.prune Ultrametric.format_tree Ultrametric.check_positive_definite
     nn.Classes Classes.n_classes Classes.tree Classes.names Classes.lengths Classes.depth
     Classes.index nn.Scores Factor Posterior GLSResult JacobiResult
-    TreeProcess.tree TreeProcess.variance TreeProcess.transition TreeProcess.shift TreeProcess.root
 """

@@ -81,13 +81,31 @@ def test_no_public_name_is_missing():
     assert "Ultrametric.__matmul__" in names and names - in_table == set()
 
 
-def test_it_lowers_for_a_gpu(call, dtype):
+STANDS_IN = jax.make_user_context(default_value=False)
+
+
+@pytest.fixture
+def callbacks_without_a_gpu(monkeypatch):
+    """JAX lowers a callback only for a platform that is present. The context keys its caches."""
+
+    def stand_in(function, types, *arguments, **options):
+        flat_types, structure = jax.tree.flatten(types)
+        call = jax.ffi.ffi_call("python_callback", flat_types, vmap_method="sequential")
+        return structure.unflatten(call(*jax.tree.leaves(arguments)))
+
+    monkeypatch.setattr(jax, "pure_callback", stand_in)
+    with STANDS_IN(True):
+        yield
+
+
+def test_it_lowers_for_a_gpu(call, dtype, callbacks_without_a_gpu):
     """Unless excused, to a straight program: with no loop, branch or callback."""
     traced = jax.jit(with_gradient(call.run)).trace(*example(call))
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
-    detours = set(re.findall(r"stablehlo\.(?:while|case|if)\b|python\w*callback", text))
+    detours = set(re.findall(r"stablehlo\.(?:while|case|if)\b|python_callback", text))
     assert bool(detours) == ("straight" in call.excused), detours
     assert any("callback" in word for word in detours) == ("callback" in str(call.excused))
+    assert "branch" not in str(call.excused) or detours == {"stablehlo.case"}
 
 
 @pytest.mark.exhaustive

@@ -229,14 +229,6 @@ def test_dtypes_and_no_recompile(rng):
     assert np.isnan(jax.jit(lambda at: tree.subtree_max([1, 2], at=at))(np.array([0, 3]))).all()
 
 
-def test_nothing_loops_or_waits_on_an_accelerator(rng):
-    for parents in TREES["large"][4], TREES["wide"][0]:
-        text = jax.export.export(ours, platforms=["cuda"])(*draw(parents, rng)).mlir_module()
-        assert not [
-            op for op in ("while", "case", "if", "custom_call") if f"stablehlo.{op}" in text
-        ]
-
-
 def test_bad_input():
     tree, x = uj.Tree.from_parents([2, 2, -1]), np.ones((2, 4))
     for call, message in [

@@ -149,10 +149,11 @@ def check(dtype, flat, has_design, second=False):
             # Beyond this the dense algebra is the less accurate of the two.
             assert not found > allowed or number > 1e9, (hardships, name, number)
         if number < 1e5:
-            easy.append((bool({"sharp", "null"} & set(hardships)), np.isnan(errors["value"])))
-    may_be_sharp, is_nan = np.array(easy).T
-    assert np.count_nonzero(~may_be_sharp) > 60 and not is_nan[~may_be_sharp].any()
-    assert is_nan.mean() < 0.15
+            is_nan = np.isnan([*errors.values()])
+            easy.append((bool({"sharp", "null"} & set(hardships)), is_nan.any()))
+    may_be_sharp, has_nan = np.array(easy).T
+    assert np.count_nonzero(~may_be_sharp) > 60 and not has_nan[~may_be_sharp].any()
+    assert has_nan.mean() < 0.15
 
 
 @pytest.mark.exhaustive

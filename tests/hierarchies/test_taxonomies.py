@@ -32,7 +32,9 @@ def test_the_top_level_counts_once_it_has_a_length():
 
 
 def test_lengths_by_level():
-    H = Hierarchy.from_paths([["a", "b", "c"], ["a", None, "d"], [None, "e"]], lengths=[1e20, 2, 4])
+    rows = [["a", "b", "c"], ["a", None, "d"], [None, "e"]]
+    with pytest.warns(UserWarning, match="no first label"):
+        H = Hierarchy.from_paths(rows, lengths=[1e20, 2, 4])
     assert dict(zip(H.names, H.lengths)) == {
         ("a", "b", "c"): 4, ("a", "d"): 6, ("e",): 1e20, ("a",): 1e20, ("a", "b"): 2, None: 0
     }  # fmt: skip

@@ -1,5 +1,8 @@
 """Parts of JAX that we rely on, though it does not document them. See docs/development.md."""
 
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,3 +51,16 @@ def test_is_high_keeps_a_checkpoint_in_float64(high_level_checkpoints):
     for run in jax.value_and_grad(widened), jax.jit(jax.value_and_grad(widened)):
         assert [float(result) for result in run(jnp.float32(3))] == [9, 6]
     assert jax.jit(widened)(jnp.float32(3)) == 9
+
+
+@pytest.mark.exhaustive
+def test_the_package_works_without_xla_metadata():
+    program = """
+import sys, jax, numpy as np
+sys.modules["jax.experimental.xla_metadata"] = None
+import ultrajax as uj
+A, x = uj.random_ultrametric(50, seed=0), np.arange(50.0)
+assert "xla_cpu_small_call" not in jax.jit(A.matvec).lower(x).as_text()
+np.testing.assert_allclose(A @ x, np.asarray(A.to_dense()) @ x, rtol=1e-5)
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)

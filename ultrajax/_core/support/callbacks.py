@@ -39,17 +39,33 @@ def build_traced(
 def _build(
     builder: Builder, n: int, options: tuple[Any, ...], arguments: Any, values: Array
 ) -> tuple[Tree, Array, Array]:
-    def laid_out(parents: np.ndarray, sources: np.ndarray) -> Any:
-        return build_layout(parents.astype(np.int32), n), sources.astype(np.int32)
+    tree, sources, valid = tree_from_host(
+        lambda *given: builder(*given, *options), n, indices(2 * n - 1), arguments
+    )
+    return tree, jnp.take(nan_unless(valid, values), sources), sources
+
+
+def tree_from_host(
+    builder: Callable[..., Any], n: int, types: Any, arguments: Any
+) -> tuple[Tree, Any, Array]:
+    """`builder(*arguments)` gives a binary tree's parents, and int32 arrays of these `types`.
+
+    Returns the tree, those arrays, and whether it accepted its arguments.
+    """
+
+    def laid_out(parents: np.ndarray, others: Any) -> Any:
+        others = jax.tree.map(lambda x, like: x.astype(np.int32).reshape(like.shape), others, types)
+        return build_layout(parents.astype(np.int32), n), others
 
     def any_tree() -> Any:
-        return laid_out(np.append(n + np.arange(2 * n - 2) // 2, -1), np.zeros(2 * n - 1))
+        zeros = jax.tree.map(lambda like: np.zeros(like.shape), types)
+        return laid_out(np.append(n + np.arange(2 * n - 2) // 2, -1), zeros)
 
-    types = layout_shapes(n, 2 * n - 1), indices(2 * n - 1)
-    (layout, sources), valid = call_host(
-        lambda *given: laid_out(*builder(*given, *options)), any_tree, types, arguments
+    all_types = layout_shapes(n, 2 * n - 1), types
+    (layout, others), valid = call_host(
+        lambda *given: laid_out(*builder(*given)), any_tree, all_types, arguments
     )
-    return Tree(*layout), jnp.take(nan_unless(valid, values), sources), sources
+    return Tree(*layout), others, valid
 
 
 def call_host(

@@ -1,0 +1,64 @@
+"""Find exits in few dimensions, by descending two copies of a k-d tree together."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ultrajax._host.points.exits import Exits, distances, norms
+
+_MOST_PAIRS = 2**13
+
+
+class Boxes:
+    """The bounding boxes of a complete binary tree, over points that are in a k-d tree's order.
+
+    Box b holds 2b and 2b + 1, and the second half of the boxes hold one point each.
+    """
+
+    def __init__(self, points: np.ndarray) -> None:
+        starts = np.zeros(1, np.intp)
+        while len(starts) < len(points):
+            starts = np.stack(
+                [starts, (starts + np.append(starts[1:], len(points))) // 2], 1
+            ).ravel()
+        self._points, self._slots = points, starts
+        self._low, self._high = self._over(np.minimum, points), self._over(np.maximum, points)
+        self._first = self._over(np.minimum, np.arange(len(points)))
+
+    def _over(self, fold: Callable[..., np.ndarray], values: np.ndarray) -> np.ndarray:
+        """From a value for each point to one for each box."""
+        levels = [values.take(self._slots, axis=0)]
+        while len(levels[-1]) > 1:
+            levels.append(fold(levels[-1][::2], levels[-1][1::2]))
+        return np.concatenate([levels[-1], *levels[::-1]])
+
+    def search(self, exits: Exits, is_wanted: np.ndarray, reach: np.ndarray) -> None:
+        """Make the exits of the wanted points' components the shortest there are."""
+        points, component = self._points, exits.component
+        # After this, no component that shares a box has an exit longer than that box's diagonal.
+        last = np.flatnonzero(component[:-1] != component[1:])
+        for ends in (last, last + 1), (last + 1, last):
+            exits.offer(*ends, distances(points, *ends))
+
+        bounds = exits.lengths[component]
+        is_unsure = is_wanted & (reach < bounds)
+        bound = self._over(np.maximum, np.where(is_unsure, bounds, 0))
+        owner = self._over(lambda a, b: np.where(a == b, a, -1), component)
+
+        pending = [np.ones((2, 1), np.intp)]
+        while pending:
+            a, b = 2 * pending.pop()[:, None] + [[[0], [0], [1], [1]], [[0], [1], [0], [1]]]
+            a, b = a.ravel(), b.ravel()
+            may_leave = (bound[a] > 0) & ((owner[a] != owner[b]) | (owner[a] < 0))
+            a, b = a[may_leave], b[may_leave]
+            ends = self._first[a], self._first[b]
+            exits.offer(*ends, distances(points, *ends))
+            (low_a, low_b), (high_a, high_b) = (
+                (side.take(a, axis=0), side.take(b, axis=0)) for side in (self._low, self._high)
+            )
+            gaps = norms(np.maximum(np.maximum(low_a - high_b, low_b - high_a), 0))
+            is_near = gaps < np.where(owner[a] < 0, bound[a], exits.lengths[owner[a]])
+            pairs = np.stack([a, b])[:, is_near & (a < len(self._slots))]
+            pending += [
+                pairs[:, i : i + _MOST_PAIRS] for i in range(0, pairs.shape[1], _MOST_PAIRS)
+            ]
