@@ -172,8 +172,8 @@ def _eigvalsh(k: int, center: bool, levels: Levels, start: Array, f: Array, mass
 
 @partial(jax.jit, static_argnums=0)
 def _count(center: bool, levels: Levels, below: Array, f: Array, mass: Any) -> Array:
-    def counts(accuracy: Accuracy, levels: Levels, below: Array, *matrices: Any) -> Array:
-        pencil = Pencil(levels, *matrices, center).without_constant()
+    def counts(accuracy: Accuracy, levels: Levels, below: Array, f: Array, mass: Any) -> Array:
+        pencil = Pencil(levels, f, mass, center).without_constant()
         bound = pencil.bound()
         found = count_below(pencil, bound, below.ravel()).reshape(below.shape).astype(np.int32)
         return jnp.where(pencil.is_sound(bound, accuracy.tolerance) & ~jnp.isnan(below), found, -1)

@@ -45,7 +45,6 @@ def from_points(points: Any, *, return_edges: bool = False) -> Any:
      [5. 1. 0.]]
     """
     points = _checked(points)
-    n = len(points)
     if arrays.is_traced(points):
         tree, f, edges = _traced(points)
         A = Ultrametric(tree, f)
@@ -96,7 +95,8 @@ def _heights(lengths: np.ndarray, dtype: Any) -> np.ndarray:
     largest = float(jnp.finfo(jax.dtypes.canonicalize_dtype(dtype)).max)
     if not lengths.max(initial=0) <= largest:
         raise ValueError(
-            f"a distance is {lengths.max():.3g}, over the {largest:.3g} that its dtype holds; scale the points down"
+            f"a distance is {lengths.max():.3g}, over the {largest:.3g} that its dtype holds; "
+            "scale the points down"
         )
     return np.append(np.zeros(len(lengths) + 1), lengths).astype(dtype)
 

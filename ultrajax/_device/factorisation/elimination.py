@@ -50,16 +50,21 @@ class Elimination(NamedTuple):
 
 
 def eliminate(
-    levels: Levels, w: Array, observed: Array | None = None, flat_root: bool = False
+    levels: Levels,
+    w: Array,
+    observed: Array | None = None,
+    flat_root: bool = False,
+    near_singular: bool = False,
 ) -> Elimination:
     """Factorise, from the `(2n,)` lengths, on the rows of the `(n,)` mask `observed`.
 
     A `flat_root` has an infinite length. The result has no derivative until it is `attached`.
+    `near_singular` takes more launches, and keeps a solve accurate beside a tiny pivot.
     """
     levels, w = opaque(levels), lax.stop_gradient(w)
     hidden = False if observed is None else jnp.pad(~observed, (0, len(observed)))
     is_root = parent_slots(levels) == NONE
-    r = variances(levels, jnp.where(hidden, UNSEEN, w))
+    r = variances(levels, jnp.where(hidden, UNSEEN, w), near_singular)
     r = jnp.where(is_root, UNSEEN, r) if flat_root else r
     pivots = r + (r_sibling := sweeps.at_sibling(levels, r))
     singular = pivots == 0

@@ -12,7 +12,7 @@ from jax import Array
 
 from ultrajax._device import contraction
 from ultrajax._host.levels import Levels
-from ultrajax._plumbing.indexing import gather, parent_slots
+from ultrajax._plumbing.indexing import add_at, gather, parent_slots
 from ultrajax._plumbing.kernels import Kernel
 from ultrajax._plumbing.schedules import Schedule
 from ultrajax._plumbing.walks import Forks, read, walk
@@ -21,9 +21,9 @@ from ultrajax._plumbing.walks import Forks, read, walk
 UNSEEN = jnp.inf
 
 
-def variances(levels: Levels, w: Array) -> Array:
+def variances(levels: Levels, w: Array, near_singular: bool = False) -> Array:
     """`(2n,) -> (2n,)`: from the lengths to r. It has no derivative."""
-    (r,) = _variances(levels, w)
+    (r,) = (_variances_near_singular if near_singular else _variances)(levels, w)
     # What is left of a total cancellation is rounding, not a variance.
     cancelled = (jnp.abs(r) <= 4 * jnp.finfo(w.dtype).eps * jnp.abs(w)) & (r != UNSEEN)
     return jnp.where(cancelled, 0, r)
@@ -56,6 +56,16 @@ def contracted_variances(schedule: Schedule, levels: Levels, w: Array) -> Sequen
         contraction.upward(schedule, levels, _Rows(), Mobius.constant(leaves).pack(), forks)
     )
     return [_with_zero_pivots(levels, forks, jnp.concatenate([leaves, r.length / r.norm]))]
+
+
+def _contracted_near_singular(schedule: Schedule, levels: Levels, w: Array) -> Sequence[Array]:
+    """Above a tiny pivot, r is huge and hangs on that pivot's rounding. Take it from the pivot."""
+    (r,) = contracted_variances(schedule, levels, w)
+    r_sibling, zeros = gather(r, levels.sibling), jnp.zeros_like(r[: levels.n_leaves])
+    cancels = jnp.abs(r + r_sibling) < jnp.minimum(jnp.abs(r), jnp.abs(r_sibling)) / 4
+    halves = jnp.where(cancels, pooled(r, r_sibling) / 2, 0)
+    above = jnp.concatenate([zeros, add_at(zeros, parent_slots(levels), halves)])
+    return [jnp.where(above != 0, w + above, r)]
 
 
 def _with_zero_pivots(levels: Levels, w: Array, r: Array) -> Array:
@@ -131,3 +141,4 @@ class _Rows:
 
 
 _variances = Kernel("variances", contracted_variances, _walk)
+_variances_near_singular = Kernel("variances_near_singular", _contracted_near_singular, _walk)

@@ -5,6 +5,7 @@ The pivots are r(a) + r(b) at each fork over a and b, and lastly r(root), with t
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -39,7 +40,7 @@ def bisect(pencil: Pencil, bound: Array, positions: Array, width: float) -> Arra
     """`(k,)` twice: the eigenvalues at these ascending positions, to within `width * bound`."""
     count = _counter(pencil)
 
-    def narrow(positions: Array, brackets: tuple[Array, Array]) -> tuple[Array, Array]:
+    def narrow(positions: Array, brackets: tuple[Array, ...]) -> tuple[Array, ...]:
         """Brackets that coincide spread their shifts evenly, and share the counts."""
         low, high = brackets
         is_same = (low[:, None] == low[None]) & (high[:, None] == high[None])
@@ -69,7 +70,7 @@ def _in_groups(function: Count, values: Array) -> Array:
         return jnp.zeros(0)
     n_groups = -(-m // _MOST_SHIFTS)
     size = max(2 * -(-m // (2 * n_groups)), _FEWEST_SHIFTS)
-    groups = gather(values, np.arange(n_groups * size, dtype=np.int32) % m).reshape(-1, size)
+    groups = jnp.resize(values, n_groups * size).reshape(-1, size)
     return (function(groups[0]) if n_groups == 1 else lax.map(function, groups).ravel())[:m]
 
 
@@ -103,7 +104,7 @@ def _walk(indices: tuple[Levels, Array], *arrays: Array, center: bool) -> Sequen
     """A row holds what a fork pools, and the count below it. A stack keeps those in the cache."""
     (levels, rows), (*_, w, mass, (shifts,)) = indices, arrays
 
-    def variance(place: Array | int, row: Array) -> Array:
+    def variance(place: Any, row: Array) -> Array:
         return row[0] + (read(w, place) - shifts * read(mass, place))
 
     def step(k: Array, stack: Array) -> tuple[Array, Array]:

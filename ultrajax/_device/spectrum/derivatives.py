@@ -35,9 +35,9 @@ class Request(NamedTuple):
     accuracy: Accuracy
 
 
-def _values(request: Request, levels: Levels, start: Array, *matrices: Any) -> Any:
+def _values(request: Request, levels: Levels, start: Array, f: Array, mass: Any) -> Any:
     """The pencil, its bound, whether the input is valid, and the eigenvalues from `start` on."""
-    pencil = Pencil(levels, *matrices, request.center).without_constant()
+    pencil = Pencil(levels, f, mass, request.center).without_constant()
     bound, positions = pencil.bound(), start + jnp.arange(request.k, dtype=start.dtype)
     is_valid = (start >= 0) & (start <= pencil.size - request.k)
     is_valid &= pencil.is_sound(bound, request.accuracy.tolerance)
@@ -57,7 +57,7 @@ def eigenpairs(
 ) -> tuple[Array, Array]:
     """`(k,)` values, and `(n, k)` orthonormal vectors of B."""
     pencil, bound, is_valid, values = _values(request, levels, start, f, mass)
-    vectors, is_accurate = inverse_iteration(pencil, bound, values, request.accuracy)
+    vectors, _, is_accurate = inverse_iteration(pencil, bound, values, request.accuracy)
     is_valid &= is_accurate
     return nan_unless(is_valid, values), nan_unless(is_valid[None], vectors)
 
@@ -81,7 +81,8 @@ def _eigenvalues_jvp(request: Request, primals: Any, tangents: Any) -> tuple[Arr
 @eigenpairs.defjvp
 def _eigenpairs_jvp(request: Request, primals: Any, tangents: Any) -> Any:
     values, vectors, changes = _changed(request, primals, tangents)
-    pencil = Pencil(primals[0], *primals[2:], request.center).without_constant()
+    levels, _, f, mass = primals
+    pencil = Pencil(levels, f, mass, request.center).without_constant()
     distance = _DISTANCE * nonzero(pencil._replace(f=lax.stop_gradient(pencil.f)).bound())
     distance, coupling = lax.stop_gradient(distance), vectors.T @ changes
 

@@ -91,7 +91,7 @@ class Pencil(NamedTuple):
 
         def one(shift: Array, b: Array) -> Array:
             lengths = settled(w - shift * jnp.pad(self.weights, (0, n)))
-            factors = eliminate(self.levels, lengths, flat_root=self.center)
+            factors = eliminate(self.levels, lengths, flat_root=self.center, near_singular=True)
             return apply_inverse(self.levels, factors, b)
 
         return self.scaled(jax.vmap(one, (0, 1), 1)(shifts, self.scaled(b, 0.5)), 0.5)
