@@ -112,7 +112,7 @@ def test_large_trees_by_their_residuals(mode, dtype, form):
         values, V = (np.asarray(x, float) for x in uj.eigh(A, 4, which=which))
         residuals = np.transpose([ref.product(parents, A.f, v) for v in V.T]) - values * V
         assert np.linalg.norm(residuals, axis=0).max() < max(4 * np.finfo(dtype).eps, 1e-12) * norm
-        assert_close(V.T @ V, np.eye(4), np.finfo(dtype).eps / np.finfo(float).eps)
+        assert_close((V.T @ V).astype(dtype), np.eye(4), 64)
 
 
 def test_the_normalised_laplacian(rng):

@@ -1,15 +1,17 @@
 """Keep a whole product in the layout of its batch, and in parts where the schedule prefers that.
 
-The product is a primitive only while one matrix meets a batch of vectors. For a derivative
-in the matrix, or a batch of matrices, it falls back to the passes that it is made of.
+The product is a primitive while one matrix meets a batch of vectors, and so is its first
+derivative on many rows. Otherwise it falls back to the passes that it is made of.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import jax
 from jax import Array
+from jax.extend.core import Primitive
 from jax.interpreters import ad
 
 from ultrajax._plumbing.kernels import of_chosen, primitive
@@ -17,6 +19,9 @@ from ultrajax._plumbing.mapping import defbatching
 from ultrajax._plumbing.schedules import Schedule
 
 Form = Callable[[Any, Any, Array, int], Array]
+
+# From here on, a gradient in the matrix repeats the way up rather than store it for every row.
+_MANY_ROWS = 32
 
 
 def along_axis(
@@ -58,6 +63,12 @@ def _jvp(arrays: Sequence[Array], tangents: Sequence[Any], **static: Any) -> Any
     moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
     if moving == [len(arrays) - 1]:
         return _product.bind(*arrays, **static), _product.bind(*arrays[:-1], tangents[-1], **static)
+    if _has_many_rows(arrays[-1], static["axis"]):
+        changes = [tangents[k] for k in moving]
+        slopes = _slope.bind(
+            *arrays, *changes, moving=tuple(moving), like=(len(arrays) - 1,), **static
+        )
+        return _product.bind(*arrays, **static), slopes
     function = of_chosen(partial(_in_passes, **static), arrays, moving)
     y, slope = jax.jvp(function, [arrays[k] for k in moving], [tangents[k] for k in moving])
     return [y], [slope]
@@ -81,7 +92,76 @@ def _batch(arrays: Sequence[Array], axes: Sequence[Any], *, axis: int, **static:
     return [jax.vmap(partial(_in_passes, axis=axis, **static), tuple(axes))(*arrays)], [0]
 
 
+def _has_many_rows(x: Array, axis: int) -> bool:
+    rows = math.prod(x.shape[:-1])
+    return axis == x.ndim - 1 and not jax.export.is_symbolic_dim(rows) and rows >= _MANY_ROWS
+
+
+def _slope_in_passes(*operands: Array, moving: Any, like: Any, **static: Any) -> list[Array]:
+    arrays, changes = operands[: -len(moving)], operands[-len(moving) :]
+    function = of_chosen(partial(_in_passes, **static), arrays, moving)
+    return [jax.jvp(function, tuple(arrays[k] for k in moving), changes)[1]]
+
+
+def _transpose_slope(cotangents: Any, *operands: Any, moving: Any, like: Any, **static: Any) -> Any:
+    arrays, changes = operands[: -len(moving)], operands[-len(moving) :]
+    pulled = _pullback.bind(*arrays, ad.instantiate_zeros(cotangents[0]), like=moving, **static)
+    wanted = [c if ad.is_undefined_primal(change) else None for c, change in zip(pulled, changes)]
+    return [None] * len(arrays) + wanted
+
+
+def _pullback_in_passes(*operands: Array, like: Any, **static: Any) -> list[Array]:
+    *arrays, cotangent = operands
+    function = of_chosen(partial(_in_passes, **static), arrays, like)
+    return list(jax.vjp(function, *(arrays[k] for k in like))[1](cotangent))
+
+
+def _transpose_pullback(cotangents: Any, *operands: Any, like: Any, **static: Any) -> Any:
+    arrays, changes = operands[:-1], map(ad.instantiate_zeros, cotangents)
+    slopes = _slope.bind(*arrays, *changes, moving=like, like=(len(arrays) - 1,), **static)
+    return [None] * len(arrays) + slopes
+
+
+def _run_pullback(
+    schedule: Schedule, *operands: Array, like: Any, forms: Any, structure: Any, **_: Any
+) -> Any:
+    *arrays, x, cotangent = operands
+    indices, matrix = jax.tree.unflatten(structure, arrays)
+
+    def pull(indices: Any, x: Array, cotangent: Array) -> Any:
+        return jax.vjp(lambda m, x: forms[0](indices, m, x, x.ndim - 1), matrix, x)[1](cotangent)
+
+    pulled = jax.tree.leaves(schedule.sum_over_rows(pull, indices, x, cotangent))
+    return [pulled[k - len(arrays) - 1] for k in like]
+
+
+def _transformed_as(new: Primitive, plain: Callable[..., list[Array]]) -> None:
+    """Under `jvp` and `vmap`, the primitive gives way to the same thing in `plain` JAX."""
+
+    def jvp(arrays: Sequence[Array], tangents: Sequence[Any], **static: Any) -> Any:
+        moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+        function = of_chosen(partial(plain, **static), arrays, moving)
+        return jax.jvp(function, [arrays[k] for k in moving], [tangents[k] for k in moving])
+
+    def batch(arrays: Sequence[Array], axes: Sequence[Any], **static: Any) -> Any:
+        results = jax.vmap(partial(plain, **static), tuple(axes))(*arrays)
+        return results, [0] * len(results)
+
+    ad.primitive_jvps[new] = jvp
+    defbatching(new, batch)
+
+
 _product = primitive("product", _run)
 ad.primitive_jvps[_product] = _jvp
 ad.primitive_transposes[_product] = _transpose
 defbatching(_product, _batch)
+# It takes the product's arguments, and then the changes in those that are `moving`.
+_slope = primitive(
+    "product_slope", lambda schedule, *operands, **static: _slope_in_passes(*operands, **static)
+)
+_transformed_as(_slope, _slope_in_passes)
+ad.primitive_transposes[_slope] = _transpose_slope
+# It takes the product's arguments and a cotangent, and gives cotangents `like` some of the former.
+_pullback = primitive("product_pullback", _run_pullback)
+_transformed_as(_pullback, _pullback_in_passes)
+ad.primitive_transposes[_pullback] = _transpose_pullback

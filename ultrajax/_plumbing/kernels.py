@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
 
@@ -26,13 +26,18 @@ def primitive(name: str, run: Rule, n_results: int = 1) -> Primitive:
     """The primitive of `run(schedule, *arrays, **static)`, with no rule for any transform.
 
     `run` returns a sequence of arrays, each of the type of the last argument, unless the
-    static `rows=(before, after)` changes their number of rows.
+    static `rows=(before, after)` changes their number of rows, or the static `like` lists the
+    arguments whose types they have.
     """
     new = Primitive(f"ultrajax_{name}")
     new.multiple_results = True
 
     @new.def_abstract_eval
-    def result_types(*types: Any, rows: Any = None, stacked: int = 0, **_: Any) -> Any:
+    def result_types(
+        *types: Any, rows: Any = None, stacked: int = 0, like: Any = (), **_: Any
+    ) -> Any:
+        if like:
+            return [types[k].update(weak_type=False) for k in like]
         shape = list(types[-1].shape)
         if rows:
             shape[stacked] = rows[1]
@@ -100,6 +105,13 @@ class Kernel:
             step: Step = step,
             **static: Any,
         ) -> Any:
+            if (
+                stacked
+                and isinstance(schedule, Cpu)
+                and schedule.takes_turns(flat[-1].shape[stacked])
+            ):
+                each = partial(run, schedule, structure=structure, stacked=stacked - 1, step=step)
+                return lax.map(lambda one: each(*one, **static), flat)
             indices, arrays = _unflattened(structure, flat)
             tree, is_safe = indices if isinstance(indices, Checked) else (indices, False)
             form = _mapped(partial(contracted, schedule, **static), stacked)

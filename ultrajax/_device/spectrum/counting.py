@@ -70,7 +70,7 @@ def _in_groups(function: Count, values: Array) -> Array:
         return jnp.zeros(0)
     n_groups = -(-m // _MOST_SHIFTS)
     size = max(2 * -(-m // (2 * n_groups)), _FEWEST_SHIFTS)
-    groups = jnp.resize(values, n_groups * size).reshape(-1, size)
+    groups = jnp.resize(values, (n_groups, size))
     return (function(groups[0]) if n_groups == 1 else lax.map(function, groups).ravel())[:m]
 
 

@@ -16,6 +16,8 @@ that is faster. Their arrays have a row for each slot, and a `link` gives each s
 The rest are plain operations, which each platform does fastest in its own way:
 
 - `over_batch(linear, indices, x, axis)` is `linear(indices, x, axis)`, perhaps in parts of a batch.
+- `sum_over_rows(pull, indices, x, cotangent)` is that call of `pull`, perhaps in parts too. That
+  gives a pytree that is linear in `x` and summed over rows, and rows that do not depend on `x`.
 - `scatter` is `segment_sum` for keys that repeat little, and `gather` is its transpose. `by_rows`
   says that the caller keeps the axis of the keys last in memory, as it does for `reorder`.
 - `fold_by_key` is `segment_sum` for keys that may repeat without bound. `keys[order]` is in runs,

@@ -138,6 +138,11 @@ class Accelerator:
     def over_batch(self, linear: Along, indices: Any, x: Array, axis: int) -> Array:
         return linear(indices, x, axis)
 
+    def sum_over_rows(
+        self, pull: Callable[..., Any], indices: Any, x: Array, cotangent: Array
+    ) -> Any:
+        return pull(indices, x, cotangent)
+
     def scatter(self, fold: Fold, keys: Array, values: Array, size: int, by_rows: bool) -> Array:
         return fold.segments(values, keys, size)
 

@@ -22,11 +22,14 @@ from ultrajax._plumbing.sharding import fenced
 
 Linear = Callable[[Array], Array]
 Along = Callable[[Any, Array, int], Array]
+Pull = Callable[[Any, Array, Array], Any]
 Form = Callable[..., Sequence[Array]]
 
 _CACHE_LINE = 64
 # Up to this many rows a walk stays in the cache, and always wins.
 _SMALL_TREE = 2**11
+# From this many rows, a tree repays the cost of a loop's turn.
+_LONG_TURN = 2**9
 # From this many columns, a batch is bound by memory traffic.
 _WIDE = 8
 _ROWS_AT_ONCE = {"float32": 8, "float64": 16}
@@ -54,6 +57,10 @@ class Cpu(Looped):
     """`whole` says that no batch is split over devices, so that it may be cut in chunks."""
 
     whole: bool = False
+
+    def takes_turns(self, rows: int) -> bool:
+        """Whether a stack of trees of this size is best taken one tree at a time."""
+        return self.whole and rows >= _LONG_TURN
 
     def run(
         self, contracted: Form, walk: Form | None, work: Work, indices: Any, arrays: Sequence[Array]
@@ -120,12 +127,8 @@ class Cpu(Looped):
         """Rows go a few at a time, so that their transposes stay in the cache."""
         if not self._may_cut(x.shape[:axis] + x.shape[axis + 1 :]):
             return linear(indices, x, axis)
-        if x.dtype == np.float32 and not isinstance(indices.is_safe, bool):
-            safe, unsafe = (
-                partial(self.over_batch, linear, Checked(indices.tree, is_safe), axis=axis)
-                for is_safe in (True, False)
-            )
-            return lax.cond(indices.is_safe, safe, unsafe, x)
+        if _must_branch(indices, x):
+            return _by_safety(partial(self.over_batch, linear, axis=axis), indices, x)
         if axis == x.ndim - 1:
             rows, chunk = x.reshape(-1, x.shape[-1]), _ROWS_AT_ONCE[x.dtype.name]
             y = _in_chunks(lambda part: linear(indices, part, 1), rows, 0, chunk)
@@ -137,6 +140,28 @@ class Cpu(Looped):
         else:
             y = linear(indices, flat, 0)
         return jnp.moveaxis(y.reshape(columns.shape), 0, axis)
+
+    def sum_over_rows(self, pull: Pull, indices: Any, x: Array, cotangent: Array) -> Any:
+        """A few rows at a time, so that no temporary is as large as `x`."""
+        if not self._may_cut(x.shape[:-1]):
+            return pull(indices, x, cotangent)
+        if _must_branch(indices, x):
+            return _by_safety(partial(self.sum_over_rows, pull), indices, x, cotangent)
+        rows, cotangents = (array.reshape(-1, array.shape[-1]) for array in (x, cotangent))
+
+        def add_chunk(k: Array, state: Any) -> Any:
+            (totals, pulled), start = state, k * _WIDE
+            part, weights = (_window(array, start, _WIDE, 0) for array in (rows, cotangents))
+            # The last chunk may overlap the one before it, whose rows must not count again.
+            is_new = jnp.arange(_WIDE, dtype=k.dtype) >= start + _WIDE - len(rows)
+            terms, own = pull(indices, jnp.where(is_new[:, None], part, 0), weights)
+            return jax.tree.map(jnp.add, totals, terms), _with_window(pulled, own, start, 0)
+
+        types, _ = jax.eval_shape(partial(pull, indices), rows, cotangents)
+        # XLA would share zeros with the product's own loop, and copy them.
+        empty = jax.tree.map(jnp.zeros_like, types), jnp.ones_like(rows)
+        totals, pulled = lax.fori_loop(0, -(-len(rows) // _WIDE), add_chunk, empty)
+        return totals, pulled.reshape(x.shape)
 
     def scatter(self, fold: Fold, keys: Array, values: Array, size: int, by_rows: bool) -> Array:
         """Rows go a few at a time, so that their transpose stays in the cache."""
@@ -188,6 +213,17 @@ class Cpu(Looped):
 
     def when(self, needed: Array, function: Linear, values: Array) -> Array:
         return lax.cond(needed, function, lambda values: values, values)
+
+
+def _must_branch(indices: Any, x: Array) -> bool:
+    is_unknown = isinstance(indices, Checked) and not isinstance(indices.is_safe, bool)
+    return is_unknown and x.dtype == np.float32
+
+
+def _by_safety(function: Callable[..., Any], indices: Checked, *arrays: Array) -> Any:
+    """One branch around a whole loop, within which the form is static."""
+    safe, unsafe = (partial(function, Checked(indices.tree, is_safe)) for is_safe in (True, False))
+    return lax.cond(indices.is_safe, safe, unsafe, *arrays)
 
 
 def _walks_in_float64(work: Work) -> bool:
