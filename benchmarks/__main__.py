@@ -61,6 +61,8 @@ def main():
     # Without a GPU, the CUDA plugin loads only if it is not asked to run anything.
     if find_spec("jax_cuda13_plugin") and not shutil.which("nvidia-smi"):
         jax.config.update("jax_platforms", os.environ.setdefault("JAX_PLATFORMS", "cpu"))
+    if args.docs and jax.default_backend() != "cpu" and args.tables != ["accelerator"]:
+        parser.error("the docs' other tables are a CPU's, so on a GPU use: accelerator --docs")
     RESULTS.mkdir(exist_ok=True)
     for name in args.tables or TABLES:
         table, rows = TABLES[name], []

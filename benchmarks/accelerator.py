@@ -24,10 +24,10 @@ WORK = {
     "Product, `vmap` over rows": row_products,
     'Product, `precision="highest"`': lambda A, x: A.matvec(x, precision="highest"),
     "Value and gradient": lambda A, x: value_and_gradient(A, x, 2 * x),
-    "`from_branch_lengths`": lambda A, _: uj.from_branch_lengths(A.tree, A.f).f,
     'Solve, `assume_a="pos"`': lambda A, x: A.solve(x, assume_a="pos"),
     "Likelihood and gradient": likelihood,
-    "The same, for a process of traits": lambda A, y: process_likelihood(
+    "`eigh`, with one turn of each loop": lambda A, X: uj.eigh(A, X.shape[1] if X.ndim > 1 else 1),
+    "Likelihood and gradient of traits": lambda A, y: process_likelihood(
         A.tree, A.f, jnp.eye(y.shape[1]) + 0.5, y, y > -0.5
     ),
 }

@@ -34,7 +34,11 @@ def _batches(rows):
 
 def _classifier(rows):
     cost = _ratios(rows, "loss", "plain", KEPT)
-    return {"A hierarchical loss and its gradient": [f"{cost} the time of Optax's flat loss"]}
+    common = _ratios(
+        [row for row in rows if row["name"] == "1,000 shuffled"], "loss", "plain", KEPT
+    )
+    cell = f"{cost} the time of Optax's flat loss, and {common} for 1,000 shuffled classes"
+    return {"A hierarchical loss and its gradient": [cell]}
 
 
 def _solves(rows):

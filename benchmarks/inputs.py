@@ -19,7 +19,7 @@ WIDE = "catalogue", "taxonomy", "taxonomy by ranks"
 def parents_of(tree, n):
     cached = RESULTS / f"{tree}-{n}.npy"
     if not cached.exists():
-        np.save(cached, _make_parents(tree, n))
+        np.save(cached, make_parents(tree, n))
     return np.load(cached)
 
 
@@ -79,7 +79,7 @@ def _catalogue(sizes, rng):
     return np.append(np.concatenate(parents), -1)
 
 
-def _make_parents(tree, n):
+def make_parents(tree, n):
     rng = np.random.default_rng(0)
     if tree == "random":  # The paper's shape: neighbours of a random order join at random.
         order = rng.permutation(n)

@@ -49,7 +49,21 @@ def batches(tree, n, dtype, columns):
     gradient = compiled(with_gradients, A, rows, 2 * rows)
     _, in_f, in_rows = gradient()
     check(in_rows, 2 * expected.T), check(jnp.vdot(in_f, A.f), 2 * np.vdot(x, expected))
-    return race(of_columns | of_rows | {"gradient": gradient})
+    memory = temporary_bytes(with_gradients, A, rows, rows) / x.nbytes
+    return race(of_columns | of_rows | {"gradient": gradient}) | {"memory": memory}
+
+
+def stacks(n, trees):
+    """One vector for each tree of a stack. The trees differ in the order of their leaves."""
+    A, x = problem("random", n, "float32")
+    members = [A.submatrix(np.random.default_rng(seed).permutation(n)) for seed in range(8)]
+    stack, X = uj.stack(members * (trees // 8)), jnp.tile(x, (trees, 1))
+    rivals = {
+        "vmap": compiled(jax.vmap(product), stack, X),
+        "map": compiled(lambda *both: jax.lax.map(lambda one: product(*one), both), stack, X),
+    }
+    check_each(rivals.values(), np.tile([B @ x for B in members], (trees // 8, 1)))
+    return race(rivals)
 
 
 def in_loop(n):

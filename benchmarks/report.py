@@ -53,13 +53,18 @@ def publish(name, rows, to_docs):
     """Write a measurement's tables and its plot to the results folder, and return the tables."""
     views = {name: TABLES[name].columns} | TABLES[name].views
     tables = {marker: _table(columns, rows) for marker, columns in views.items()}
-    if name in CURVES:
-        tables[name] += "\n\n" + _crossovers(name, rows)
-        _plot(name, rows).savefig(RESULTS / f"{name}.png", dpi=110)
     text = "\n\n".join(tables.values())
+    if name in CURVES:  # In the docs, the plot stands for the raw table.
+        tables[name] = _crossovers(name, rows)
+        text += "\n\n" + tables[name]
+        _plot(name, rows).savefig(RESULTS / f"{name}.png", dpi=110)
     (RESULTS / f"{name}.md").write_text(f"{_machine()}\n\n{text}\n", "utf-8")
     if to_docs:
-        for marker, content in (tables | {"machine": _machine()}).items():
+        if jax.default_backend() == "cpu":
+            tables["machine"] = _machine()
+        else:
+            tables[name] += f"\n\n{_machine()}"
+        for marker, content in tables.items():
             block = f"<!-- {marker} -->\n{content}\n<!-- end -->"
             _replace(DOCS / "benchmarks.md", f"(?s)<!-- {marker} -->.*?<!-- end -->", block)
         for title, cells in (HEADLINES[name](rows) if name in HEADLINES else {}).items():

@@ -9,6 +9,7 @@ from benchmarks import (
     builders,
     classifier,
     paper,
+    points,
     processes,
     products,
     solves,
@@ -65,74 +66,78 @@ def figure(key, form, mode="pinned"):
     return lambda row: format(row[mode][key], form)
 
 
+def megabytes(mode="pinned"):
+    return lambda row: f"{row[mode]['bytes'] / 1e6:,.0f} MB"
+
+
+def with_error(key, cell):
+    def both(row):
+        found = row["unpinned"][f"{key} error"]
+        return f"{cell(row)} ({f'{found:.0e}' if found == found else 'gave up'})"
+
+    return both
+
+
 def cases(**values):
     return [dict(zip(values, chosen)) for chosen in product(*values.values())]
 
 
-TREES, DTYPES = ["random", "single linkage"], ["float32", "float64"]
+TREES = ["random", "single linkage"]
 SHAPES = [*TREES, "balanced", "chain", "star"]
 WORKLOADS = [
-    *cases(n=[2**15, 2**20], columns=[None], dtype=DTYPES, tree=["single linkage"]),
-    *cases(n=[2**15], columns=[32], dtype=DTYPES, tree=["single linkage"]),
-    *cases(n=[2**15], columns=[32], dtype=["float32"], tree=["random"]),
+    *cases(n=[2**15], columns=[None, 32], dtype=["float32"], tree=["single linkage"]),
     *cases(n=[100_000], columns=[32], dtype=["float32"], tree=["catalogue"]),
 ]
 SINGLE_CALLS = [
-    *cases(n=[2**10], columns=[None, 32], dtype=["float32"], tree=["single linkage"]),
-    *cases(n=[2**15, 2**20], columns=[None], dtype=DTYPES, tree=TREES),
-    *cases(n=[2**15], columns=[2], dtype=["float32"], tree=["random"]),
-    *cases(n=[2**15], columns=[None, 32], dtype=["float32"], tree=["chain"]),
+    *cases(n=[2**10, 2**15, 2**20], columns=[None], dtype=["float32"], tree=["single linkage"]),
+    *cases(n=[2**20], columns=[None], dtype=["float64"], tree=["single linkage"]),
     *cases(n=[100_000], columns=[None], dtype=["float32"], tree=["catalogue"]),
-    *cases(n=[99_322], columns=[None], dtype=["float32"], tree=["Greengenes"] if DATA else []),
 ]
+PRODUCT, ROWS, HIGHEST, GRADIENT, SOLVE, LIKELIHOOD, EIGH, TRAITS = accelerator.WORK
 GPU_WORKLOADS = [
-    *cases(work=["Product"], tree=["random"], n=[2**10, 2**15, 2**20], columns=[None, 32]),
-    *cases(
-        work=[[*accelerator.WORK][1], accelerator.BY_HAND],
-        tree=["catalogue"],
-        n=[100_000],
-        columns=[32],
-    ),
-    *cases(
-        work=accelerator.LOSSES, tree=["taxonomy by ranks"] if DATA else [], n=[8142], columns=[64]
-    ),
-    *cases(work=[*accelerator.WORK][1:4], tree=["random"], n=[2**15], columns=[32]),
-    *cases(work=[*accelerator.WORK][4:-1], tree=["random"], n=[2**15], columns=[None]),
-    *cases(work=[*accelerator.WORK][-1:], tree=["random"], n=[10_000], columns=[3]),
-    *cases(work=["Dense product"], tree=["random"], n=[2**10, 2**15], columns=[32]),
-    *cases(work=["hyperiax"], tree=["balanced"], n=[2**15], columns=[None]),
+    *cases(work=[PRODUCT], tree=["random"], n=[2**10, 2**15, 2**20], columns=[32]),
+    *cases(work=[ROWS, accelerator.BY_HAND], tree=["catalogue"], n=[100_000], columns=[32]),
+    *cases(work=[HIGHEST, GRADIENT, "Dense product"], tree=["random"], n=[2**15], columns=[32]),
+    *cases(work=[SOLVE, LIKELIHOOD], tree=["random"], n=[2**15], columns=[None]),
+    *cases(work=[EIGH], tree=["random"], n=[100_000], columns=[8]),
+    *cases(work=[TRAITS], tree=["random"], n=[10_000], columns=[3]),
     *cases(work=["hyperiax"], tree=["single linkage"], n=[2**10], columns=[None]),
 ]
 BATCHES = [
     *cases(tree=["catalogue"], n=[100_000], dtype=["float32"], columns=[24, 100]),
-    *cases(tree=["taxonomy"] if DATA else [], n=[8142], dtype=["float32"], columns=[24, 64, 100]),
-    *cases(tree=["Greengenes"] if DATA else [], n=[99_322], dtype=["float32"], columns=[32, 100]),
-    *cases(tree=TREES, n=[2**15], dtype=["float32"], columns=[8, 32, 100]),
-    *cases(tree=["single linkage"], n=[2**15], dtype=["float64"], columns=[32]),
+    *cases(tree=["taxonomy"] if DATA else [], n=[8142], dtype=["float32"], columns=[64]),
+    *cases(tree=["Greengenes"] if DATA else [], n=[99_322], dtype=["float32"], columns=[32]),
+    *cases(tree=TREES, n=[2**15], dtype=["float32"], columns=[8, 100]),
 ]
-METHODS = ["subtree_sums", "path_sums", "subtree_max", "path_max"]
 SWEEPS = [
-    *cases(tree=["catalogue"], n=[100_000], columns=[32], method=METHODS),
-    *cases(tree=["taxonomy by ranks"] if DATA else [], n=[8142], columns=[64], method=METHODS),
-    *cases(tree=["single linkage"], n=[2**15], columns=[32], method=METHODS[::2]),
+    *cases(tree=["catalogue"], n=[100_000], columns=[32], method=["subtree_sums", "path_sums"]),
+    *cases(
+        tree=["single linkage"], n=[2**15], columns=[32], method=["subtree_sums", "subtree_max"]
+    ),
 ]
 CLASSIFIERS = cases(
-    name=[
-        "10,000 in order",
-        *["iNaturalist, in order", "YOLO9000, shuffled"] * bool(DATA),
-        "pixels",
-    ]
+    name=["pixels", "1,000 shuffled", *["iNaturalist, in order", "YOLO9000, shuffled"] * bool(DATA)]
 )
+CLASSIFIER_CALLS = {
+    "Loss": "loss",
+    "Soft labels": "soft",
+    "`nn.cross_entropy`": "sweeps",
+    "`confidence=`": "confidence",
+    "`depth=`": "rank",
+    "`score`": "score",
+}
 KEPT = "kept heap"
 PAPER_SIZES = cases(n=[2**power for power in range(3, 16)])
-WORK = {"Tree": label("tree"), "n": size, "dtype": label("dtype"), "Vectors": label("columns")}
+WORK = {"Tree": label("tree"), "n": size, "Vectors": label("columns")}
 
 TABLES = {
     "products": Table(
         products.against_peers,
         SINGLE_CALLS,
-        WORK
-        | {
+        {
+            "Tree": label("tree"),
+            "n": size,
+            "dtype": label("dtype"),
             "ultrajax": time("ultrajax"),
             "Higra": ratio("higra", "ultrajax"),
             "Numba": ratio("loop", "ultrajax"),
@@ -159,6 +164,7 @@ TABLES = {
                 "Higra, given columns": ratio("higra", "rows", KEPT),
                 "Plain JAX": ratio("by hand", "rows", KEPT),
                 "ultrajax, with gradients": ratio("gradient", "rows", KEPT),
+                "Their temporaries ÷ `X`": figure("memory", ".1f", KEPT),
             }
         },
     ),
@@ -179,47 +185,78 @@ TABLES = {
     "classifier": Table(
         classifier.on_this_device,
         CLASSIFIERS,
-        {
-            "Classes": label("name"),
-            "Number": figure("m", ",", KEPT),
-            "Depth": figure("depth", ",", KEPT),
-            "Examples": figure("rows", ",", KEPT),
-            "Optax's loss": time("plain", KEPT),
-            "`Classes` loss": ratio("loss", "plain", KEPT),
-            "`predict`": ratio("predict", "plain", KEPT),
-            "`nn.cross_entropy`": ratio("sweeps", "plain", KEPT),
-            "Step with Optax's loss": time("plain step", KEPT),
-            "Step with `Classes`": ratio("loss step", "plain step", KEPT),
-            "First call of the loss": time("first", KEPT),
-        },
+        {"Classes": label("name"), "Optax's loss": time("plain", KEPT)}
+        | {heading: ratio(key, "plain", KEPT) for heading, key in CLASSIFIER_CALLS.items()}
+        | {"Step ÷ Optax's": ratio("loss step", "plain step", KEPT)},
         (KEPT,),
     ),
     "classifier-launches": Table(
         classifier.for_h100,
         CLASSIFIERS,
-        {
-            "Classes": label("name"),
-            "Optax's loss": figure("plain", ",", "unpinned"),
-            "`Classes` loss": figure("loss", ",", "unpinned"),
-            "`predict`": figure("predict", ",", "unpinned"),
-            "`nn.cross_entropy`": figure("sweeps", ",", "unpinned"),
-            "The loss's waits for the host": figure("loss waits", ",", "unpinned"),
-            "Its temporaries ÷ logits": figure("loss memory", ".2f", "unpinned"),
-        },
+        {"Classes": label("name"), "Optax's loss": figure("plain", ",", "unpinned")}
+        | {heading: figure(key, ",", "unpinned") for heading, key in CLASSIFIER_CALLS.items()},
         ("unpinned",),
     ),
     "losses": Table(
         training.losses,
-        cases(head=training.HEADS if DATA else [], weights=["1", "by depth"]),
+        cases(head=training.HEADS if DATA else [], weights=["by depth"]),
         {
             "Head": lambda row: f"`{row['head']}`",
-            "Weights": label("weights"),
             "Flat cross-entropy": time("plain", KEPT),
             "ultrajax": ratio("ultrajax", "plain", KEPT),
             "Plain JAX": ratio("by hand", "plain", KEPT),
             "Dense ancestor matrix": ratio("dense", "plain", KEPT),
         },
         (KEPT,),
+    ),
+    "stacks": Table(
+        products.stacks,
+        [{"n": 16, "trees": 2000}, {"n": 10_000, "trees": 16}],
+        {
+            "n": size,
+            "Trees": label("trees"),
+            "`vmap`": time("vmap", KEPT),
+            "`lax.map`": ratio("map", "vmap", KEPT),
+        },
+        (KEPT,),
+    ),
+    "points": Table(
+        points.spanning_trees,
+        [
+            *cases(kind=["3 clusters with background"], n=[10**5, 10**6], d=[2]),
+            *cases(kind=["150 clusters far apart"], n=[10**5], d=[3]),
+            *cases(kind=["10 clusters"], n=[10**4], d=[128]),
+        ],
+        {
+            "Points": label("kind"),
+            "n": size,
+            "d": label("d"),
+            "`from_points`": time("ultrajax", "unpinned"),
+            "Neighbour graph": ratio("graph", "ultrajax", "unpinned"),
+            "quitefastmst": ratio("quitefastmst", "ultrajax", "unpinned"),
+            "Peak memory": megabytes("unpinned"),
+        },
+        ("unpinned",),
+    ),
+    "spectrum": Table(
+        points.eigenpairs,
+        cases(kind=["covariance", "kernel"], n=[4000, 100_000]),
+        {
+            "Matrix": label("kind"),
+            "n": size,
+            "`eigh`": with_error("ultrajax", time("ultrajax", "unpinned")),
+            "That in products": lambda row: ratio("ultrajax", "product", "unpinned")(row)[:-1],
+        }
+        | {
+            heading: with_error(key, ratio(key, "ultrajax", "unpinned"))
+            for heading, key in [
+                ("`eigsh`", "eigsh"),
+                ("`lobpcg_standard`", "lobpcg"),
+                ("LAPACK", "dense"),
+            ]
+        }
+        | {"First call": time("first", "unpinned")},
+        ("unpinned",),
     ),
     "filter": Table(
         training.tree_filter,
@@ -235,14 +272,12 @@ TABLES = {
     ),
     "loop": Table(
         products.in_loop,
-        cases(n=[2**10, 2**12, 2**15, 2**18, 2**20]),
+        cases(n=[2**10, 2**15]),
         {
             "n": size,
             "ultrajax, one step": time("ultrajax"),
             "Higra": ratio("higra", "ultrajax"),
-            "Higra, with both unpinned": ratio("higra", "ultrajax", "unpinned"),
         },
-        ("pinned", "unpinned"),
     ),
     "accelerator": Table(
         accelerator.measure,
@@ -273,7 +308,7 @@ TABLES = {
     ),
     "compile": Table(
         products.compile_times,
-        cases(n=[1000, 2**15, 2**20]),
+        cases(n=[1000, 2**20]),
         {
             "n": size,
             "Product": time("argument", "unpinned"),
@@ -300,7 +335,7 @@ TABLES = {
     ),
     "scaling": Table(
         products.scaling,
-        cases(n=[10**power for power in range(3, 8)]),
+        cases(n=[10**5, 10**6, 10**7]),
         {
             "n": size,
             "ultrajax": time("ultrajax"),
@@ -312,14 +347,9 @@ TABLES = {
     ),
     "solves": Table(
         solves.solves,
-        [
-            *cases(tree=["random"], n=[2**9, 2**11, 2**13]),
-            *cases(tree=TREES, n=[2**15]),
-            *cases(tree=["random"], n=[10**5, 3 * 10**5, 10**6]),
-        ],
+        cases(tree=["random"], n=[2**9, 2**13, 10**5, 10**6]),
         {
             "n": size,
-            "Tree": label("tree"),
             "Product": time("product"),
             'Solve, `"pos"`': ratio("definite", "product"),
             "Solve, default": ratio("solve", "product"),
@@ -332,7 +362,7 @@ TABLES = {
     ),
     "conditioning": Table(
         solves.conditioning,
-        cases(n=[2**15, 10**5, 3 * 10**5, 10**6]),
+        cases(n=[2**15, 10**6]),
         {
             "n": size,
             "Product": time("product"),
@@ -344,14 +374,14 @@ TABLES = {
     ),
     "traits": Table(
         processes.density,
-        [*cases(n=[10**4], k=[1, 2, 3, 4, 8, 16]), *cases(n=[10**5, 10**6], k=[3])],
+        [*cases(n=[10**4], k=[1, 2, 4, 16]), *cases(n=[10**6], k=[3])],
         {
             "Tips": size,
             "k": label("k"),
             "Density and gradient": time("traits", "unpinned"),
             "That ÷ the same for one trait": ratio("traits", "scalar", "unpinned"),
             "First call": time("first", "unpinned"),
-            "Temporaries": lambda row: f"{row['unpinned']['bytes'] / 1e6:,.0f} MB",
+            "Temporaries": megabytes("unpinned"),
         },
         ("unpinned",),
     ),
@@ -380,14 +410,13 @@ TABLES = {
     "builders": Table(
         builders.builder,
         [
-            *cases(name=["Tree.from_parents"], tree=["random"], n=[50]),
-            *cases(name=["Tree.from_parents"], tree=SHAPES, n=[2**20]),
+            *cases(name=["Tree.from_parents"], tree=["random"], n=[50, 2**20]),
             *cases(name=["Hierarchy.from_edges"], tree=["random"], n=[500_000]),
-            *cases(name=["from_linkage"], tree=["random"], n=[50, 10**5, 10**6]),
-            *cases(name=["from_groups"], tree=["3 levels of strings"], n=[10**5, 10**6]),
-            *cases(name=["from_graph"], tree=["10 n edges"], n=[50, 10**5, 10**6]),
-            *cases(name=["jit(from_graph)"], tree=["10 n edges"], n=[50, 10**5]),
-            *cases(name=["from_newick"], tree=["random"], n=[10**5, 10**6]),
+            *cases(name=["from_linkage"], tree=["random"], n=[10**6]),
+            *cases(name=["from_groups"], tree=["3 levels of strings"], n=[10**6]),
+            *cases(name=["from_graph"], tree=["10 n edges"], n=[50, 10**6]),
+            *cases(name=["jit(from_graph)"], tree=["10 n edges"], n=[50]),
+            *cases(name=["from_newick"], tree=["random"], n=[10**6]),
         ],
         {
             "Builder": lambda row: f"`{row['name']}`",
@@ -395,7 +424,7 @@ TABLES = {
             "n": size,
             "Time": time("time"),
             "Rival": ratio("rival", "time"),
-            "Peak memory": lambda row: f"{row['pinned']['bytes'] / 1e6:,.0f} MB",
+            "Peak memory": megabytes(),
         },
     ),
     "multiplication": Table(

@@ -6,7 +6,6 @@ With the degrees on its diagonal, the matrix of all minimum cuts is ultrametric.
 
 import networkx as nx
 import numpy as np
-from scipy.sparse.linalg import eigsh
 
 import ultrajax as uj
 
@@ -22,18 +21,19 @@ def main():
     graph = nx.karate_club_graph()
     nx.set_edge_attributes(graph, 1, "capacity")
     A = connectivity_matrix(graph)
-    spectrum = eigsh(A, k=5, which="LA", return_eigenvectors=False)
+    spectrum = np.asarray(uj.eigvalsh(A))
 
     cuts = [
         [graph.degree(i) if i == j else nx.minimum_cut_value(graph, i, j) for j in graph]
         for i in graph
     ]
     np.testing.assert_array_equal(A.to_dense(), cuts)
-    expected = np.linalg.eigvalsh(cuts)[-5:]
+    expected = np.linalg.eigvalsh(cuts)
     print(f"all {len(graph)} x {len(graph)} entries match; the class is {uj.classify(A)!r}")
-    print("largest eigenvalues from the tree:    ", np.sort(spectrum).round(3))
-    print("largest eigenvalues from minimum cuts:", expected.round(3))
-    return np.sort(spectrum), expected
+    print("largest eigenvalues from the tree:    ", spectrum[-5:].round(3))
+    print("largest eigenvalues from minimum cuts:", expected[-5:].round(3))
+    print(f"{uj.count_eigenvalues(A, 1)} of the {len(graph)} are below 1, with their repeats")
+    return spectrum, expected
 
 
 if __name__ == "__main__":

@@ -193,10 +193,11 @@ def test_correlated_traits_recover_their_rate(tmp_path):
 
 
 @pytest.mark.exhaustive
-def test_spectral_clustering():
-    scores = example("spectral_clustering")["main"]()
-    assert scores["digits", "minimax"] > 0.5 and scores["digits", "ordinary"] > 0.5
-    assert scores["100,000 moons", "minimax"] > 0.99
+def test_spectral_clustering(tmp_path):
+    found = example("spectral_clustering")["main"](tmp_path / "clusters.png")
+    assert found["clusters"] == 4 and found["lines"] > 0.99 and found["kept"] > 0.99
+    assert found["digits, minimax"] > 0.5 and found["digits, ordinary"] > 0.5
+    assert (tmp_path / "clusters.png").exists()
 
 
 def test_fitting_changes_the_tree_and_compiles_once():
@@ -206,7 +207,7 @@ def test_fitting_changes_the_tree_and_compiles_once():
 
 @pytest.mark.exhaustive
 def test_edge_connectivity():
-    np.testing.assert_allclose(*example("edge_connectivity")["main"](), rtol=1e-4)
+    np.testing.assert_allclose(*example("edge_connectivity")["main"](), atol=1e-4)
 
 
 @pytest.mark.exhaustive
