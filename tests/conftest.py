@@ -36,15 +36,13 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def shared_compilations(tmp_path_factory, request):
-    """Most of the time goes to compiling, so all processes of one run share a cache.
+def shared_compilations(request):
+    """Most of the time goes to compiling, so all processes and all runs share a cache.
 
-    It is a new one, unless JAX_COMPILATION_CACHE_DIR names one for several runs to share.
+    It is in pytest's own, unless JAX_COMPILATION_CACHE_DIR names another.
     """
-    folder = tmp_path_factory.getbasetemp()
-    folder = folder.parent if hasattr(request.config, "workerinput") else folder
-    if not jax.config.jax_compilation_cache_dir:
-        jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
+    if not jax.config.jax_compilation_cache_dir and hasattr(request.config, "cache"):
+        jax.config.update("jax_compilation_cache_dir", str(request.config.cache.mkdir("compiled")))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
@@ -96,7 +94,7 @@ def rng():
 
 @pytest.fixture
 def data():
-    """The folder of real trees and R's answers that docs/development.md describes."""
+    """The folder of real trees and R's answers that DATA.md describes."""
     if not os.environ.get("ULTRAJAX_DATA"):
         pytest.skip("ULTRAJAX_DATA is not set")
     return Path(os.environ["ULTRAJAX_DATA"])

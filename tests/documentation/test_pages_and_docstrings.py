@@ -54,7 +54,10 @@ def test_links_lead_somewhere(page):
     for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         target = page.parent / file if file else page
         assert target.exists()
-        assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
+        if target.suffix == ".py" and anchor:  # The only line that is cited.
+            assert "ops.segment_sum(" in target.read_text("utf-8").splitlines()[int(anchor[1:]) - 1]
+        else:
+            assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
 
 
 def anchors(page):

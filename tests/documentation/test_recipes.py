@@ -3,6 +3,7 @@
 from types import SimpleNamespace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference as ref
@@ -197,3 +198,63 @@ def test_a_restricted_conditional_head(page):
 def test_the_nearest_member_and_the_filter(page):
     agree(page.to_nearest[:6], page.paths[:, [1, 4]].min(axis=1))
     agree(page.filtered[:, :6], np.vander(page.y) @ np.exp(-page.paths))
+
+
+def single_linkage(points):
+    return squareform(cophenet(linkage(points, "single")))
+
+
+def test_a_rectangular_block(page):
+    agree(page.block_times_y, page.M[np.ix_(page.test, page.train)] @ page.y[np.asarray(page.train)])
+
+
+def test_the_kernel_of_a_forest(page):
+    leaves = page.forest.apply(page.points)
+    agree(page.forest_times_x, (leaves[:, None] == leaves[None]).mean(axis=2) @ page.points[:, 0])
+
+
+def test_classical_scaling(page):
+    J = np.eye(30) - 1 / 30
+    values, vectors = np.linalg.eigh(J @ single_linkage(page.points) ** 2 @ J / -2)
+    agree(page.coordinates @ page.coordinates.T, vectors[:, -2:] * values[-2:] @ vectors[:, -2:].T)
+
+
+def test_neighbours_cuts_and_new_points(page):
+    D = single_linkage(page.points)
+    agree(page.to_third, np.sort(D, axis=1)[:, 3])
+    np.testing.assert_array_equal(page.clusters[:, None] == page.clusters[None], D <= 0.5)
+    agree(page.from_new, single_linkage(np.append(page.points, [[2, 1]], axis=0))[30, :30])
+
+
+@pytest.mark.parametrize("epsilon", [1.0, 0.01])
+def test_sinkhorn_with_ties_and_its_gradient(page, epsilon, rng):
+    """On a grid nearly all heights tie. At the small epsilon, the kernel underflows in float32."""
+    D = uj.from_points(np.c_[np.arange(12) % 3, np.arange(12) // 3 * 2 + np.arange(12) // 6])
+    table, (a, b) = ref.ancestor_table(D.tree.parents), jnp.asarray(rng.dirichlet(np.ones(12), 2))
+
+    def dense(f):
+        costs, u, v = f[table] / epsilon, 0 * a, 0 * b
+        for _ in range(5):
+            u = jnp.log(a) - jax.nn.logsumexp(v - costs, axis=1)
+            v = jnp.log(b) - jax.nn.logsumexp(u - costs, axis=1)
+        return u, v
+
+    def with_gradient(potentials):
+        def value(f):
+            u, v = potentials(f)
+            return epsilon * (a @ u + b @ v), (u, v)
+
+        return jax.jit(jax.grad(value, has_aux=True))(D.f)
+
+    ours = with_gradient(lambda f: page.sinkhorn(D.with_f(f), epsilon, a, b, 5))
+    jax.tree.map(ref.assert_close, ours, with_gradient(dense))
+
+
+def test_a_revised_taxonomy(page):
+    names, old_names = page.revised.names, page.classes.names
+    assert [names[label][-1] for label in page.carried_labels] == ["pet", "oak"]
+    assert (page.carried_labels != page.stored_labels).any() and page.by_class.shape == (5, 5)
+    for label, name in enumerate(names):
+        expected = page.node_vectors[:, old_names.index(name)] if name in old_names else np.zeros(5)
+        agree(page.by_node[:, label], expected)
+    agree(page.by_class, page.by_node[:, :5])

@@ -1,4 +1,4 @@
-"""Eliminate the nodes of a process from the leaves up. See docs/engine.md.
+"""Eliminate the nodes of a process from the leaves up.
 
 Given its parent's value and its own sharp rows, a node is z = A z(parent) + b + N(0, C), and
 those rows have the precision J about the parent. X is the precision that all else below has

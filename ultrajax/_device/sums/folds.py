@@ -1,5 +1,8 @@
 """Sums, maxima and log-sums at every node: the leaves enter their parents, and `inner.py` sweeps.
 
+With m the subtree's maximum, held constant, a log-sum is m + log s, where s is a sweep up with the
+weights exp(m(child) - m(parent)). A maximum's derivative is that sweep with weights of 0 and 1.
+
 Arrays have the nodes first. Entry i of an `x` sits at the node `at[i]`, or at leaf i for `None`.
 """
 
