@@ -205,7 +205,9 @@ def single_linkage(points):
 
 
 def test_a_rectangular_block(page):
-    agree(page.block_times_y, page.M[np.ix_(page.test, page.train)] @ page.y[np.asarray(page.train)])
+    agree(
+        page.block_times_y, page.M[np.ix_(page.test, page.train)] @ page.y[np.asarray(page.train)]
+    )
 
 
 def test_the_kernel_of_a_forest(page):

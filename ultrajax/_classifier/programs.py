@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ultrajax._arguments import arrays
 from ultrajax._classifier import seals
@@ -58,9 +58,12 @@ def cross_entropy(
         loss = losses.of_shares(tree, weights, labels.astype(logits.dtype), logits)
     else:
         is_padding = _is_ignored(labels, ignore)
-        logits = logits if ignore is None else jnp.where(is_padding[..., None], 0, logits)
+        # Masking only the derivative spares a copy of the logits.
+        masked = lax.stop_gradient(logits) if smoothing is None else 0
+        logits = logits if ignore is None else jnp.where(is_padding[..., None], masked, logits)
         labels, in_range = clipped_nodes(labels, own.tree.n_nodes)
-        labels = jnp.where(in_range, labels, 0)  # Not the root, which has no gradient to spoil.
+        # The root has no edges: padding then reaches no weight, but a bad label must.
+        labels = jnp.where(is_padding, tree.root, jnp.where(in_range, labels, 0))
         loss = losses.of_labels(tree, opaque(own.paths), weights, labels, logits)
         loss, is_sound = jnp.where(is_padding, 0, loss), is_sound & (in_range | is_padding)
     if smoothing is not None:
@@ -71,12 +74,12 @@ def cross_entropy(
 @_by_example
 def predict(named: Labels, own: Arrays, confidence: Any, depth: Any, logits: Array) -> Array:
     tree, is_sound = own.tree._indices.branches, seals.fits_names(own.seal, named.digest)
-    logits = jax.lax.stop_gradient(logits)
+    logits = lax.stop_gradient(logits)
     if confidence is None and depth is None:
-        answer, is_usable = predictions.likeliest(logits), logits <= jnp.inf
+        answer, is_usable = predictions.likeliest(logits), ~jnp.isnan(jnp.abs(logits).sum(-1))
     else:
         # Infinite logits have an order, but no probabilities.
-        depths, is_usable = _depth(named, own.tree), logits < jnp.inf
+        depths, is_usable = _depth(named, own.tree), everywhere(logits < jnp.inf, -1)
     if depth is not None:
         is_sound &= depth >= 0
         answer = predictions.likeliest_at_depth(tree, depths, depth.astype(np.int32), logits)
@@ -84,7 +87,7 @@ def predict(named: Labels, own: Arrays, confidence: Any, depth: Any, logits: Arr
         confidence = jnp.broadcast_to(confidence.astype(logits.dtype), logits.shape[:-1])
         is_sound &= _is_probability(confidence)
         answer = predictions.first_confident(tree, opaque(own.paths), depths, confidence, logits)
-    return jnp.where(is_sound & everywhere(is_usable, -1), answer, own.tree.n_nodes)
+    return jnp.where(is_sound & is_usable, answer, own.tree.n_nodes)
 
 
 @partial(jax.jit, static_argnums=0)
