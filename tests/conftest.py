@@ -1,7 +1,9 @@
+import gc
 import os
 from pathlib import Path
 
 import jax
+import jaxlib
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
@@ -15,6 +17,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tracing makes many objects and records where each came from. Both slow the tests down.
+gc.set_threshold(200_000, 30, 100)
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 settings.register_profile(
     "quick",
@@ -48,16 +54,27 @@ def shared_compilations(request):
 
 # JAX keys its caches on this, and not on the compiler's settings.
 OPTIMISED = jax.make_user_context(default_value=False)
-jax.config.update("jax_disable_most_optimizations", True)
+GIVEN_FLAGS = os.environ.get("XLA_FLAGS", "")
+
+
+def optimise(is_on):
+    jax.config.update("jax_disable_most_optimizations", not is_on)
+    # Only this release still has the older code generator, which compiles a third faster.
+    if jaxlib.__version__.startswith("0.10."):
+        flags = f"--xla_flags_reset=true --xla_cpu_use_fusion_emitters={str(is_on).lower()}"
+        os.environ["XLA_FLAGS"] = f"{GIVEN_FLAGS} {flags}"
+
+
+optimise(False)
 
 
 @pytest.fixture(autouse=True)
 def optimiser(request):
     is_on = request.node.get_closest_marker("optimised") is not None
-    jax.config.update("jax_disable_most_optimizations", not is_on)
+    optimise(is_on)
     with OPTIMISED(is_on):
         yield
-    jax.config.update("jax_disable_most_optimizations", True)
+    optimise(False)
 
 
 @pytest.fixture(params=["float32", "float64"])

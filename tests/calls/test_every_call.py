@@ -105,7 +105,7 @@ def test_it_lowers_for_a_gpu(call, dtype, callbacks_without_a_gpu):
     detours = set(re.findall(r"stablehlo\.(?:while|case|if)\b|python_callback", text))
     assert bool(detours) == ("straight" in call.excused), detours
     assert any("callback" in word for word in detours) == ("callback" in str(call.excused))
-    assert "branch" not in str(call.excused) or detours == {"stablehlo.case"}
+    assert "platform" not in str(call.excused) or detours == {"stablehlo.case"}
 
 
 @pytest.mark.exhaustive

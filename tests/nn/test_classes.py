@@ -283,7 +283,7 @@ def test_predictions(case, form, exactly, rng):
 
 @pytest.mark.optimised
 @pytest.mark.parametrize("rows", [3, 4000])
-@pytest.mark.sampled(rows=3)
+@pytest.mark.sampled(rows=3, case="in order")
 def test_a_row_with_a_nan_has_no_prediction(case, rows, rng):
     """In a large batch, a CPU's maximum can drop a NaN."""
     logits = rng.normal(size=(rows, case.m)).astype("f")
@@ -302,6 +302,7 @@ def test_a_row_with_a_nan_has_no_prediction(case, rows, rng):
 
 
 @pytest.mark.optimised
+@pytest.mark.sampled(case="few")
 def test_padding_is_inert_whatever_its_logits(case, rng):
     weights, labels, logits = draw(case, rng)
     labels[3:], shares = PADDING, np.eye(B, case.m, dtype="f") * (np.arange(B) < 3)[:, None]

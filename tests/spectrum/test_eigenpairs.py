@@ -9,6 +9,7 @@ import pytest
 import reference as ref
 import scipy.linalg
 from hard_matrices import assert_eigenpairs, operators, spectrum
+from jax.sharding import PartitionSpec as P
 from reference import N, assert_close
 
 import ultrajax as uj
@@ -240,3 +241,12 @@ def test_bad_values_that_are_traced():
     for f, mass in ([3, 3, np.inf], [1, 1]), ([3, 3, 1], [1, 0]), ([3, 3, 1], [-1, 1]):
         values, count = run(np.array(f, "f"), np.array(mass, "f"))
         assert np.isnan(values).all() and count == -1
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("mode", ["auto", "explicit", "shard_map"])
+def test_a_batch_that_is_split_over_devices(mode):
+    A, scales = ref.operator("random"), np.arange(1, 5, dtype="f")
+    largest = jax.vmap(lambda A, c: uj.eigh(c * A, 2)[0], (None, 0))
+    values, _ = ref.collectives(largest, mode, (P(), P("batch")), P("batch"), A, scales)
+    assert_close(values, np.outer(scales, spectrum(ref.dense(A))[-2:]))
