@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import ultrajax as uj
-from benchmarks import by_hand, launches, peers, training
+from benchmarks import by_hand, launches
 from benchmarks.inputs import dense_matrix, problem
 from benchmarks.timing import check, compiled, race
 from benchmarks.work import (
@@ -31,25 +31,14 @@ WORK = {
         A.tree, A.f, jnp.eye(y.shape[1]) + 0.5, y, y > -0.5
     ),
 }
-PEERS = "Dense product", "hyperiax"
 # For a tree with few levels.
 BY_HAND = "Product of rows, in plain JAX"
-LOSSES = {
-    f"`{head}` loss and gradient{suffix}": (head, rival)
-    for head in training.HEADS
-    for rival, suffix in [("ultrajax", ""), ("by hand", ", in plain JAX")]
-}
 
 
 def _call(work, A, x, real):
-    if work == "hyperiax":
-        return peers.hyperiax_product(A, x)[:2]
     if work == BY_HAND:
         levels = by_hand.levels_of(np.asarray(A.tree.parents), len(x))
         return by_hand.row_products, levels, A.branch_lengths, x.T
-    if work in LOSSES:
-        head, rival = LOSSES[work]
-        return training.loss_calls(head, np.asarray(A.tree.parents), *x.shape)[rival]
     if work == "Dense product":
         return jnp.matmul, dense_matrix(A) if real else jax.ShapeDtypeStruct(A.shape, A.dtype), x
     return WORK[work], A, x.T if "rows" in work else x
@@ -78,7 +67,7 @@ def _for_h100(work, A, x):
 def on_this_device(work, A, x):
     """Time the level form, which a GPU runs by itself, after checking it against a CPU's walk."""
     function, *args = _call(work, A, x, real=True)
-    on_cpu, *cpu_args = (product, A, x) if work in PEERS else (function, *args)
+    on_cpu, *cpu_args = (product, A, x) if work == "Dense product" else (function, *args)
     expected = jax.jit(on_cpu)(*jax.device_put(cpu_args, jax.devices("cpu")[0]))
     with uj.level_form():
         call = compiled(function, *jax.device_put(args))

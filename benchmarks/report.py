@@ -110,8 +110,7 @@ def _cell(column, row):
 
 
 def _markdown(headings, rows):
-    lines = [headings, ["---"] * len(headings), *rows]
-    return "\n".join(map(_line, lines))
+    return "\n".join([_line(headings), "|---" * len(headings) + "|", *map(_line, rows)])
 
 
 def _line(cells):

@@ -89,7 +89,7 @@ WORKLOADS = [
     *cases(n=[100_000], columns=[32], dtype=["float32"], tree=["catalogue"]),
 ]
 SINGLE_CALLS = [
-    *cases(n=[2**10, 2**15, 2**20], columns=[None], dtype=["float32"], tree=["single linkage"]),
+    *cases(n=[2**10, 2**15], columns=[None], dtype=["float32"], tree=["single linkage"]),
     *cases(n=[2**20], columns=[None], dtype=["float64"], tree=["single linkage"]),
     *cases(n=[100_000], columns=[None], dtype=["float32"], tree=["catalogue"]),
 ]
@@ -101,7 +101,6 @@ GPU_WORKLOADS = [
     *cases(work=[SOLVE, LIKELIHOOD], tree=["random"], n=[2**15], columns=[None]),
     *cases(work=[EIGH], tree=["random"], n=[100_000], columns=[8]),
     *cases(work=[TRAITS], tree=["random"], n=[10_000], columns=[3]),
-    *cases(work=["hyperiax"], tree=["single linkage"], n=[2**10], columns=[None]),
 ]
 BATCHES = [
     *cases(tree=["catalogue"], n=[100_000], dtype=["float32"], columns=[24, 100]),
@@ -111,9 +110,7 @@ BATCHES = [
 ]
 SWEEPS = [
     *cases(tree=["catalogue"], n=[100_000], columns=[32], method=["subtree_sums", "path_sums"]),
-    *cases(
-        tree=["single linkage"], n=[2**15], columns=[32], method=["subtree_sums", "subtree_max"]
-    ),
+    *cases(tree=["single linkage"], n=[2**15], columns=[32], method=["subtree_max"]),
 ]
 CLASSIFIERS = cases(
     name=["pixels", "1,000 shuffled", *["iNaturalist, in order", "YOLO9000, shuffled"] * bool(DATA)]
@@ -335,7 +332,7 @@ TABLES = {
     ),
     "scaling": Table(
         products.scaling,
-        cases(n=[10**5, 10**6, 10**7]),
+        cases(n=[10**6, 10**7]),
         {
             "n": size,
             "ultrajax": time("ultrajax"),
@@ -362,7 +359,7 @@ TABLES = {
     ),
     "conditioning": Table(
         solves.conditioning,
-        cases(n=[2**15, 10**6]),
+        cases(n=[10**6]),
         {
             "n": size,
             "Product": time("product"),
@@ -414,7 +411,7 @@ TABLES = {
             *cases(name=["Hierarchy.from_edges"], tree=["random"], n=[500_000]),
             *cases(name=["from_linkage"], tree=["random"], n=[10**6]),
             *cases(name=["from_groups"], tree=["3 levels of strings"], n=[10**6]),
-            *cases(name=["from_graph"], tree=["10 n edges"], n=[50, 10**6]),
+            *cases(name=["from_graph"], tree=["10 n edges"], n=[10**6]),
             *cases(name=["jit(from_graph)"], tree=["10 n edges"], n=[50]),
             *cases(name=["from_newick"], tree=["random"], n=[10**6]),
         ],

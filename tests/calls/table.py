@@ -126,7 +126,7 @@ CALLS = {
     "Ultrametric.rmatvec": Call(indefinite, VECTOR, lambda A, x: A.rmatvec(x)),
     "Ultrametric.__matmul__": Call(wide, (WIDE_N,), lambda A, x: A @ x),
     "Ultrametric.__rmatmul__": Call(indefinite, (20, N), lambda A, x: x @ A.T),
-    "Ultrametric.__rmatmul__, wide": Call(wide, (20, WIDE_N), lambda A, x: x @ A),
+    "Ultrametric.__rmatmul__, wide": Call(wide, (33, WIDE_N), lambda A, x: x @ A),
     "Ultrametric.__add__ __radd__ __sub__ __rsub__ __mul__ __rmul__ __truediv__ __neg__": Call(
         covariance, (), lambda A, c: (c + (c - A) * (A + c) / c - c * -A).f
     ),

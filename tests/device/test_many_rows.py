@@ -11,7 +11,7 @@ from reference import assert_close
 import ultrajax as uj
 
 PARENTS = {
-    "shallow": lambda: ref.make_parents("mixed"),
+    "shallow": lambda: ref.make_parents("mixed", 64),
     "deep": lambda: ref.make_parents("chain", 300),
     "wide": lambda: ref.wide_parents("ranks"),
 }
@@ -40,6 +40,14 @@ def test_gradients(kind, dtype, form, rng):
     ours, dense, values = problem(kind, rng)
     assert "product_pullback" in str(jax.make_jaxpr(gradient(ours))(*values))
     jax.tree.map(assert_close, jax.jit(gradient(ours))(*values), gradient(dense)(*values))
+
+
+@pytest.mark.exhaustive
+@pytest.mark.optimised
+def test_the_sum_over_very_many_equal_rows_does_not_drift(rng):
+    ours, dense, (f, _) = problem("shallow", rng)
+    rows = jnp.full((100_000, 64), 0.3)
+    assert_close(jax.jit(gradient(ours, 0))(f, rows), 1e5 * gradient(dense, 0)(f, rows[:1]), 30)
 
 
 TRANSFORMS = {

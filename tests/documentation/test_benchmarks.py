@@ -9,15 +9,14 @@ import pytest
 from reference import ROOT
 
 EVERY_KIND_OF_WORK = """
-from importlib.util import find_spec
 from benchmarks import accelerator, timing
 timing.DURATION = 0
-for work in [*accelerator.WORK, "Dense product", *["hyperiax"] * bool(find_spec("hyperiax"))]:
+for work in [*accelerator.WORK, "Dense product"]:
     columns = 3 if "rows" in work or "traits" in work else None
     A, x = accelerator.problem("random", 4, "float32", columns)
     assert accelerator.on_this_device(work, A, x)["time"] > 0
-for work in [accelerator.BY_HAND, *accelerator.LOSSES]:
-    assert accelerator.on_this_device(work, *accelerator.problem("balanced", 4, "f", 3))["time"] > 0
+A, x = accelerator.problem("balanced", 4, "float32", 3)
+assert accelerator.on_this_device(accelerator.BY_HAND, A, x)["time"] > 0
 """
 
 

@@ -22,6 +22,8 @@ Form = Callable[[Any, Any, Array, int], Array]
 
 # From here on, a gradient in the matrix repeats the way up rather than store it for every row.
 _MANY_ROWS = 32
+# On shorter rows, a loop over a few at a time costs more than it saves.
+_LONG_ROW = 64
 
 
 def along_axis(
@@ -94,7 +96,8 @@ def _batch(arrays: Sequence[Array], axes: Sequence[Any], *, axis: int, **static:
 
 def _has_many_rows(x: Array, axis: int) -> bool:
     rows = math.prod(x.shape[:-1])
-    return axis == x.ndim - 1 and not jax.export.is_symbolic_dim(rows) and rows >= _MANY_ROWS
+    is_many = not jax.export.is_symbolic_dim(rows) and rows >= _MANY_ROWS
+    return is_many and axis == x.ndim - 1 and x.shape[-1] >= _LONG_ROW
 
 
 def _slope_in_passes(*operands: Array, moving: Any, like: Any, **static: Any) -> list[Array]:

@@ -1,4 +1,8 @@
-"""What the tips of a NEXUS tree stand for."""
+"""What the tips of a NEXUS tree stand for: a TRANSLATE key, a taxon's name, or its number.
+
+Case is ignored, unless two keys differ only by it. Taxa come from the linked TAXA block, or from a
+DATA block's matrix.
+"""
 
 from collections import Counter
 from dataclasses import dataclass, field

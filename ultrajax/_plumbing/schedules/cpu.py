@@ -155,13 +155,18 @@ class Cpu(Looped):
             # The last chunk may overlap the one before it, whose rows must not count again.
             is_new = jnp.arange(_WIDE, dtype=k.dtype) >= start + _WIDE - len(rows)
             terms, own = pull(indices, jnp.where(is_new[:, None], part, 0), weights)
-            return jax.tree.map(jnp.add, totals, terms), _with_window(pulled, own, start, 0)
+            return jax.tree.map(_compensated_add, totals, terms), _with_window(
+                pulled, own, start, 0
+            )
 
         types, _ = jax.eval_shape(partial(pull, indices), rows, cotangents)
         # XLA would share zeros with the product's own loop, and copy them.
-        empty = jax.tree.map(jnp.zeros_like, types), jnp.ones_like(rows)
+        empty = (
+            jax.tree.map(lambda like: jnp.zeros_like(like, shape=(2, *like.shape)), types),
+            jnp.ones_like(rows),
+        )
         totals, pulled = lax.fori_loop(0, -(-len(rows) // _WIDE), add_chunk, empty)
-        return totals, pulled.reshape(x.shape)
+        return jax.tree.map(lambda pair: pair[0], totals), pulled.reshape(x.shape)
 
     def scatter(self, fold: Fold, keys: Array, values: Array, size: int, by_rows: bool) -> Array:
         """Rows go a few at a time, so that their transpose stays in the cache."""
@@ -213,6 +218,13 @@ class Cpu(Looped):
 
     def when(self, needed: Array, function: Linear, values: Array) -> Array:
         return lax.cond(needed, function, lambda values: values, values)
+
+
+def _compensated_add(pair: Array, term: Array) -> Array:
+    """Kahan's sum and its lost part, since a plain float32 sum of many chunks would drift."""
+    term = term + pair[1]
+    total = pair[0] + term
+    return jnp.stack([total, jnp.where(jnp.isfinite(total), term - (total - pair[0]), 0)])
 
 
 def _must_branch(indices: Any, x: Array) -> bool:
