@@ -19,7 +19,6 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tracing makes many objects and records where each came from. Both slow the tests down.
 gc.set_threshold(200_000, 30, 100)
-jax.config.update("jax_include_full_tracebacks_in_locations", False)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 
 settings.register_profile(

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from jax.experimental import checkify
 from reference import assert_close, public_names
-from table import CALLS, NOT_ON_THE_DEVICE
+from table import BY_PLATFORM, CALLS, NOT_ON_THE_DEVICE
 
 import ultrajax as uj
 
@@ -103,9 +103,11 @@ def test_it_lowers_for_a_gpu(call, dtype, callbacks_without_a_gpu):
     traced = jax.jit(with_gradient(call.run)).trace(*example(call))
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     detours = set(re.findall(r"stablehlo\.(?:while|case|if)\b|python_callback", text))
-    assert bool(detours) == ("straight" in call.excused), detours
-    assert any("callback" in word for word in detours) == ("callback" in str(call.excused))
-    assert "platform" not in str(call.excused) or detours == {"stablehlo.case"}
+    if call.excused is BY_PLATFORM:  # A newer JAX resolves it before the compiler does.
+        assert detours <= {"stablehlo.case"}
+    else:
+        assert bool(detours) == ("straight" in call.excused), detours
+        assert ("python_callback" in detours) == ("callback" in str(call.excused))
 
 
 @pytest.mark.exhaustive
