@@ -35,6 +35,7 @@ KINDS = {
     "off the origin": lambda rng, n, d: 1e12 + blobs(rng, n, d, 5, 30),
     "close pairs": lambda rng, n, d: blobs(rng, n, d, 4, 1e4, 1e-4),
     "huge": lambda rng, n, d: 1e140 * blobs(rng, n, d, 4, 9),
+    "a huge constant": lambda rng, n, d: np.c_[np.full(n, 1e300), 1e-20 * blobs(rng, n, d, 4, 9)],
 }
 
 

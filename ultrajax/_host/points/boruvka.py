@@ -19,8 +19,9 @@ def spanning_tree(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`(n - 1, 2)` edges and their ascending lengths, for finite `(n, d)` points in float64."""
     n, d = points.shape
     # A power of two changes no digit, and keeps the squares in range.
-    exponent = np.frexp(np.ptp(points / 2, axis=0).max())[1]
-    points = np.ldexp(points, -exponent)
+    spreads = np.ptp(points / 2, axis=0)
+    exponent = np.frexp(spreads.max())[1]
+    points = np.ldexp(np.where(spreads > 0, points, 0), -exponent)  # A constant could overflow.
 
     # Along a line, copies come next to each other. In one dimension that is the whole tree.
     order = np.argsort(
