@@ -51,19 +51,29 @@ def spectrum(M, mass=None, center=False):
     return scipy.linalg.eigvalsh(M, None if mass is None else np.diag(np.asarray(mass, float)))
 
 
+def _units(M, dtype, mass):
+    """A rounding, the matrix's size, and how many roundings values and vectors may be off."""
+    eps = np.finfo(dtype).eps
+    # LAPACK's own errors, after centring too, are in units of the matrix that it was given.
+    return eps, np.abs(spectrum(M, mass)).max(), *((2, 4) if eps > 1e-10 else (64, 1000))
+
+
+def assert_eigenvalues(name, M, values, start, mass=None, center=False):
+    eps, size, in_values, _ = _units(M, values.dtype, mass)
+    expected = spectrum(M, mass, center)[start : start + len(values)]
+    assert np.abs(np.asarray(values, float) - expected).max() <= in_values * eps * size, name
+    assert (np.diff(values) >= 0).all(), name
+
+
 def assert_eigenpairs(name, M, pairs, start, mass=None, center=False):
     """The values are LAPACK's, and the vectors are orthonormal with small residuals."""
-    eps, n = np.finfo(pairs[0].dtype).eps, len(M)
+    assert_eigenvalues(name, M, pairs[0], start, mass, center)
+    (eps, size, in_values, in_vectors), n = _units(M, pairs[0].dtype, mass), len(M)
     values, V = (np.asarray(x, float) for x in pairs)
     weights = np.ones((n, 1)) if mass is None else np.asarray(mass, float)[:, None]
-    # LAPACK's own errors, after centring too, are in units of the matrix that it was given.
-    size = np.abs(spectrum(M, mass)).max()
-    in_values, in_vectors = (2, 4) if eps > 1e-10 else (64, 1000)
-    expected = spectrum(M, mass, center)[start : start + len(values)]
-    assert np.abs(values - expected).max() <= in_values * eps * size, name
     products = M @ V - center * (M @ V).mean(axis=0)
     residuals = (products - values * weights * V) / np.sqrt(weights)
     assert np.linalg.norm(residuals, axis=0).max() <= in_vectors * eps * size, name
     assert np.abs(V.T @ (weights * V) - np.eye(len(values))).max() <= in_values * eps, name
     assert not center or np.abs(V.sum(axis=0)).max() <= in_vectors * eps * n**0.5, name
-    assert (np.diff(values) >= 0).all() and (V.max(axis=0) >= -V.min(axis=0)).all(), name
+    assert (V.max(axis=0) >= -V.min(axis=0)).all(), name

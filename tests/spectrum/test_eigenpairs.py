@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import reference as ref
 import scipy.linalg
-from hard_matrices import assert_eigenpairs, operators, spectrum
+from hard_matrices import assert_eigenpairs, assert_eigenvalues, operators, spectrum
 from jax.sharding import PartitionSpec as P
 from reference import N, assert_close
 
@@ -25,6 +25,7 @@ def cases(*combinations):
     return pytest.mark.parametrize(("mode", "dtype", "form"), split, indirect=["dtype", "form"])
 
 
+@pytest.mark.optimised
 @pytest.mark.sampled(dtype="float32", form="walk")
 @cases(
     "plain float32 walk",
@@ -51,8 +52,9 @@ def test_the_whole_spectrum(mode, dtype, form):
     n = 40
     given, size = options(mode, n, dtype), n - (mode == "center")
     for name, A, M in operators(n):
-        assert_eigenpairs(name, M, pairs := uj.eigh(A, size, **given), 0, **given)
-        np.testing.assert_array_equal(uj.eigvalsh(A, **given), pairs[0])
+        assert_eigenpairs(name, M, uj.eigh(A, size, **given), 0, **given)
+        assert (values := uj.eigvalsh(A, **given)).shape == (size,)
+        assert_eigenvalues(name, M, values, 0, **given)
 
 
 @pytest.mark.sampled(dtype="float32", form="walk")
