@@ -51,6 +51,15 @@ def shared_compilations(request):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
+@pytest.fixture(autouse=True)
+def room_for_compiled_code():
+    """Each live program holds memory maps, and XLA crashes at Linux's default limit of 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
+        gc.collect()
+
+
 # JAX keys its caches on this, and not on the compiler's settings.
 OPTIMISED = jax.make_user_context(default_value=False)
 GIVEN_FLAGS = os.environ.get("XLA_FLAGS", "")
