@@ -46,6 +46,21 @@ def test_both_ends_and_the_middle(mode, dtype, form):
             assert_eigenpairs(name, M, pairs, start, **given)
 
 
+@pytest.mark.optimised
+@pytest.mark.exhaustive
+def test_vectors_beside_a_tiny_pivot_in_the_level_form(x64):
+    """These need the factorisation's `near_singular`."""
+    for seed, kind, start in [
+        (3, "random repeated", 30),
+        (4, "chain whole numbers", 30),
+        (5, "single repeated", 52),
+        (5, "single clustered", 52),
+    ]:
+        A, M = next((A, M) for name, A, M in operators(60, seed) if name == kind)
+        with uj.level_form():
+            assert_eigenpairs(kind, M, uj.eigh(A, 8, which=start), start)
+
+
 @pytest.mark.exhaustive
 @cases("plain float32 walk", "center float64 walk", "plain float64 levels")
 def test_the_whole_spectrum(mode, dtype, form):
