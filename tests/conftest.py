@@ -51,11 +51,11 @@ def shared_compilations(request):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-@pytest.fixture(autouse=True)
-def room_for_compiled_code():
+def pytest_runtest_logreport(report):
     """Each live program holds memory maps, and XLA crashes at Linux's default limit of 65,530."""
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+    # Counting them is slow, and a quick test adds few.
+    if report.duration > 1 and maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
         jax.clear_caches()
         gc.collect()
 

@@ -74,6 +74,7 @@ def test_the_highest_precision_keeps_small_entries_and_their_gradients(rng):
 
 @pytest.mark.optimised
 @pytest.mark.parametrize("shape", ["star", "chain"])
+@pytest.mark.sampled(width=8)
 @pytest.mark.parametrize("width", [1, 8])
 def test_the_stated_errors_where_every_addition_rounds_away(shape, width, form):
     n, eps = 256, np.finfo("f").eps

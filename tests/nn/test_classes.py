@@ -160,6 +160,7 @@ def test_values_and_gradients(case, form, exactly, rng):
         )
 
 
+@pytest.mark.sampled(form="levels")
 def test_masked_classes_and_rows(case, form, exactly, rng):
     weights, labels, logits = draw(case, rng)
     logits[rng.random(logits.shape) < 0.5] = logits[-1] = logits[0] = -np.inf
@@ -175,6 +176,7 @@ def test_masked_classes_and_rows(case, form, exactly, rng):
         assert np.isfinite(gradient).all() and not gradient[logits == -np.inf].any()
 
 
+@pytest.mark.sampled(case="shuffled")
 def test_soft_labels_and_smoothing(case, exactly, rng):
     weights, labels, logits = draw(case, rng)
     is_masked = rng.random(logits.shape) < 0.3
@@ -227,6 +229,7 @@ def test_second_derivatives_in_logits_shares_and_weights(case, form, x64, standa
     assert np.isfinite(jax.jit(curvature)(values[2])).all()
 
 
+@pytest.mark.sampled(case="few")
 def test_unit_weights_give_optaxs_losses(case, standard_promotion, rng):
     classes, logits = case.classes, rng.normal(size=(2, 3, 2, case.m)).astype("f")
     labels = rng.integers(case.m, size=(2, 3, 2))
@@ -435,6 +438,7 @@ def test_a_chain_of_100_000_classes(rng):
     assert classes.names[predicted] == np.flatnonzero(tail - tail[0] >= np.log(0.5))[-1]
 
 
+@pytest.mark.sampled(parents=[-1])
 @pytest.mark.parametrize("parents", [[-1], [-1, 0, 1], [-1, 0, 0]])
 def test_the_smallest_hierarchies(parents):
     classes = uj.nn.Classes(uj.Hierarchy.from_parents(parents))

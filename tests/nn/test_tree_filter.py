@@ -60,6 +60,7 @@ def test_derivatives_vmap_and_a_weight_for_each_channel(x64, form, rng):
     jax.tree.map(assert_close, derivatives(tree_filter), derivatives(dense))
 
 
+@pytest.mark.sampled(mode="auto")
 @pytest.mark.parametrize("mode", ["auto", "explicit", "shard_map"])
 def test_split_channels_need_no_communication(mode, rng):
     (edges, between), x, w = draw("mixed", rng), rng.normal(size=(n, 8)), rng.random(n - 1)
