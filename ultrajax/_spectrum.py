@@ -26,7 +26,8 @@ def eigh(
     """`k` eigenpairs of A v = λ M v, in O(nk) memory. A repeated eigenvalue is listed as often.
 
     A value's error and a vector's residual are a few roundings of the largest eigenvalue in
-    magnitude, or else the pair is NaN. So is every pair for bad input that is traced.
+    magnitude, though a float64 residual may be some hundreds. A pair that misses this is NaN, and
+    so is every pair for bad input that is traced.
 
     Derivatives in `f` and `mass` are right for a simple eigenvalue and its vector, and for the sum
     of a whole repeated eigenvalue. The derivative of a repeated one's vector is NaN.
