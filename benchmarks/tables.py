@@ -196,7 +196,7 @@ TABLES = {
     ),
     "losses": Table(
         training.losses,
-        cases(head=training.HEADS if DATA else [], weights=["by depth"]),
+        cases(head=training.HEADS if DATA else []),
         {
             "Head": lambda row: f"`{row['head']}`",
             "Flat cross-entropy": time("plain", KEPT),

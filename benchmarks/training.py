@@ -40,24 +40,24 @@ def sweeps(tree, n, columns, method):
     return race(rivals | of_rows)
 
 
-def loss_calls(head, parents, n, rows, weighted=True):
+def loss_calls(head, parents, n, rows):
     """Ours and the one by hand, each as a function and its arguments."""
     rng, size = np.random.default_rng(0), n if head == "log_softmax" else len(parents)
     logits, labels = jnp.asarray(rng.normal(size=(rows, size)), "f"), rng.integers(n, size=rows)
-    weights = jnp.asarray(np.exp(-0.1 * depths(parents) * weighted), "f")
+    weights = jnp.asarray(np.exp(-0.1 * depths(parents)), "f")
     tree, levels = uj.Tree.from_parents(parents), by_hand.levels_of(parents, n)
     labels = jnp.asarray(labels)
     ours = partial(loss_and_gradient, getattr(uj.nn, head))
     theirs = partial(by_hand.loss_and_gradient, getattr(by_hand, head))
     return {
-        "ultrajax": (ours, logits, tree, labels, weights if weighted else 1.0),
+        "ultrajax": (ours, logits, tree, labels, weights),
         "by hand": (theirs, logits, levels, tree.parents, labels, weights),
     }
 
 
-def losses(head, weights):
+def losses(head):
     n, parents = 8142, parents_of("taxonomy by ranks", 8142)
-    calls = loss_calls(head, parents, n, 64, weights == "by depth")
+    calls = loss_calls(head, parents, n, 64)
     *_, logits, _, _, labels, per_node = calls["by hand"]
 
     def plain(logits, labels):
