@@ -1,5 +1,6 @@
 import gc
 import os
+from contextlib import contextmanager
 from pathlib import Path
 
 import jax
@@ -85,6 +86,28 @@ def optimiser(request):
     optimise(False)
 
 
+@pytest.fixture
+def unoptimised():
+    """A context for that part of an `optimised` test which only finds the expected values."""
+
+    @contextmanager
+    def context():
+        optimise(False)
+        with OPTIMISED(False):
+            yield
+        optimise(True)
+
+    return context
+
+
+@pytest.fixture
+def on_a_cpu(monkeypatch):
+    """For a test of the CPU's own program, and its subprocesses, on a machine with a GPU."""
+    monkeypatch.setenv("JAX_PLATFORMS", "cpu")
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield
+
+
 @pytest.fixture(params=["float32", "float64"])
 def dtype(request):
     """Runs a test in both precisions."""
@@ -95,6 +118,8 @@ def dtype(request):
 @pytest.fixture(params=["walk", "levels"])
 def form(request):
     """Runs a test as a CPU does, and as an accelerator does."""
+    if request.param == "walk" and jax.default_backend() != "cpu":
+        request.getfixturevalue("on_a_cpu")
     with uj.level_form(request.param == "levels"):
         yield request.param
 

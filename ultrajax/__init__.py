@@ -25,11 +25,11 @@ from ultrajax._inspection.classes import classify, is_ultrametric
 from ultrajax._inspection.plot import plot
 from ultrajax._jacobi import JacobiResult, jacobi
 from ultrajax._plumbing.forms import level_form
-from ultrajax._spectrum import count_eigenvalues, eigh, eigvalsh
+from ultrajax._spectrum import count_eigenvalues, eigenspace, eigh, eigvalsh
 
 keep_former_modules()
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Factor",
@@ -44,6 +44,7 @@ __all__ = [
     "classify",
     "condition",
     "count_eigenvalues",
+    "eigenspace",
     "eigh",
     "eigvalsh",
     "from_branch_lengths",

@@ -26,11 +26,13 @@ def eigh(
     """`k` eigenpairs of A v = λ M v, in O(nk) memory. A repeated eigenvalue is listed as often.
 
     A value's error and a vector's residual are a few roundings of the largest eigenvalue in
-    magnitude, though a float64 residual may be some hundreds. A pair that misses this is NaN, and
-    so is every pair for bad input that is traced.
+    magnitude. In float64 a residual may be some hundreds, and uneven masses add to both. Where
+    either would pass 1e-7 of that eigenvalue, the call raises. If it is traced it gives NaN, as it
+    does for bad input.
 
-    Derivatives in `f` and `mass` are right for a simple eigenvalue and its vector, and for the sum
-    of a whole repeated eigenvalue. The derivative of a repeated one's vector is NaN.
+    A simple eigenvalue and its vector have first and second derivatives in `f` and `mass`. Of a
+    repeated one, only the whole sum has a first derivative. Its second ones and its vectors' are
+    NaN, which reaches only a loss that uses them. For a loss on their span, use `eigenspace`.
 
     Args:
         A: any operator with a finite `f`, indefinite or singular too.
@@ -50,9 +52,23 @@ def eigh(
     >>> print(values, vectors.T.round(3))
     [4.] [[0.707 0.707]]
     """
-    mass = _checked_mass(A, mass, center)
-    k, start = _wanted(A.shape[0] - bool(center), k, which)
-    return _eigh(k, bool(center), A.tree._levels, start, A.f, mass)
+    return _pairs(A, k, which, mass, bool(center), as_space=False)
+
+
+def eigenspace(
+    A: Ultrametric, k: int, *, which: Any = "largest", mass: Any = None, center: bool = False
+) -> Array:
+    """Returns an `(n, k)` basis of the space that `eigh`'s vectors span, with Vᵀ M V = I.
+
+    Its derivatives never turn the basis within that space. So they are right for any function that
+    a rotation of the columns leaves unchanged, such as `V @ V.T`, however often the k eigenvalues
+    repeat. They are NaN without a gap between those and the rest. The columns are no eigenvectors.
+
+    >>> V = uj.eigenspace(uj.from_groups([0, 0, 1, 1], [1, 1]), 2)
+    >>> print(jnp.abs(V @ V[0]).round(3))
+    [0.5 0.5 0.  0. ]
+    """
+    return _pairs(A, k, which, mass, bool(center), as_space=True)[1]
 
 
 def eigvalsh(
@@ -75,7 +91,9 @@ def eigvalsh(
     if k is None and size == 0:
         return A.f[:0]
     k, start = _wanted(size, size if k is None else k, which)
-    return _eigvalsh(k, bool(center), A.tree._levels, start, A.f, mass)
+    values = _eigvalsh(k, bool(center), A.tree._levels, start, A.f, mass)
+    _require_answer(values, mass)
+    return values
 
 
 def count_eigenvalues(
@@ -92,7 +110,31 @@ def count_eigenvalues(
     mass = _checked_mass(A, mass, center)
     if arrays.is_readable(below):
         arrays.finite_reals(below, "below", or_infinite=True)
-    return _count(bool(center), A.tree._levels, arrays.real_operand(below, "below"), A.f, mass)
+    counts = _count(bool(center), A.tree._levels, arrays.real_operand(below, "below"), A.f, mass)
+    _require_answer(counts, mass)
+    return counts
+
+
+def _pairs(A: Ultrametric, k: int, which: Any, mass: Any, center: bool, as_space: bool) -> Any:
+    mass = _checked_mass(A, mass, center)
+    k, start = _wanted(A.shape[0] - center, k, which)
+    values, vectors = _eigh(k, center, as_space, A.tree._levels, start, A.f, mass)
+    _require_answer(values, mass)
+    return values, vectors
+
+
+def _require_answer(result: Array, mass: Any) -> None:
+    """Raise if the host can see a value of NaN, or a count of -1."""
+    if not arrays.is_readable(result):
+        return
+    found = jax.device_get(result)
+    if (found < 0 if found.dtype.kind == "i" else np.isnan(found)).any():
+        raise ValueError(
+            "the eigenvalues overflow, or their vectors did not converge; rescale f, or change k"
+            if mass is None
+            else f"the least mass, {np.min(jax.device_get(mass)):.3g}, is lost in the rounding of "
+            "the branch lengths above its row; raise the smallest masses, or drop their rows"
+        )
 
 
 def _checked_mass(A: Ultrametric, mass: Any, center: bool) -> Any:
@@ -147,15 +189,17 @@ def _position(start: Array, levels: Levels) -> Array:
     return jnp.where(is_in_range, clipped, -1)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _eigh(k: int, center: bool, levels: Levels, start: Array, f: Array, mass: Any) -> Any:
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _eigh(
+    k: int, center: bool, as_space: bool, levels: Levels, start: Array, f: Array, mass: Any
+) -> Any:
     def pairs(accuracy: Accuracy, levels: Levels, start: Array, f: Array, mass: Any) -> Any:
-        values, vectors = eigenpairs(Request(k, center, accuracy), levels, start, f, mass)
+        values, vectors = eigenpairs(Request(k, center, accuracy, as_space), levels, start, f, mass)
         return values, Pencil(levels, f, mass, center).scaled(vectors, -0.5)
 
     values, vectors = _widened(pairs, levels, _position(start, levels), f, mass)
     # After the rounding, which can make a tie.
-    return values, on_mesh(_with_largest_positive, vectors)
+    return values, vectors if as_space else on_mesh(_with_largest_positive, vectors)
 
 
 def _with_largest_positive(vectors: Array) -> Array:
@@ -177,7 +221,7 @@ def _count(center: bool, levels: Levels, below: Array, f: Array, mass: Any) -> A
         pencil = Pencil(levels, f, mass, center).without_constant()
         bound = pencil.bound()
         found = count_below(pencil, bound, below.ravel()).reshape(below.shape).astype(np.int32)
-        return jnp.where(pencil.is_sound(bound, accuracy.tolerance) & ~jnp.isnan(below), found, -1)
+        return jnp.where(pencil.is_sound(bound) & ~jnp.isnan(below), found, -1)
 
     below = below.astype(arrays.inexact(below.dtype))
     return _widened(counts, levels, *lax.stop_gradient((below, f, mass))).astype(int)

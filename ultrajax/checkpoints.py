@@ -38,7 +38,7 @@ def old_layout(template: Any, layout: int = 1) -> Any:
     """
     if layout not in (1, 2, 3):
         raise ValueError(f"layout must be 1, 2 or 3, got {layout!r}; today's is 4")
-    template = jax.tree.map(_unsealed, template, is_leaf=lambda node: isinstance(node, Classes))
+    template = jax.tree.map(_without_seal, template, is_leaf=lambda node: isinstance(node, Classes))
     if layout == 3:
         return template
     if layout == 2:
@@ -65,7 +65,7 @@ def upgrade(restored: Any) -> Any:
 
     def convert(node: Any) -> Any:
         if isinstance(node, Classes):
-            return _sealed(node)
+            return _with_seal(node)
         if isinstance(node, _Factor):
             return _placed_as(node._f, _restore_factor(_rebuilt(node._tree), stored(node._f)))
         if isinstance(node, _Tree):
@@ -100,7 +100,7 @@ def _placed_as(parents: Any, new: Any, old: Any = None) -> Any:
     return jax.tree.map_with_path(placed, new)
 
 
-def _unsealed(node: Any) -> Any:
+def _without_seal(node: Any) -> Any:
     if not (isinstance(node, Classes) and seals.has_seal(node._labels.digest)):
         return node
     H = node._labels.hierarchy
@@ -108,7 +108,7 @@ def _unsealed(node: Any) -> Any:
     return Classes.tree_unflatten(labels, (node._tree, node._paths))
 
 
-def _sealed(classes: Classes) -> Classes:
+def _with_seal(classes: Classes) -> Classes:
     """As its pickle would load, which checks it first."""
     parents = classes._tree.parents
     if is_traced(parents) or isinstance(parents, jax.ShapeDtypeStruct):

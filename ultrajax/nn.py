@@ -16,8 +16,8 @@ from jax import Array
 from ultrajax._arguments import arrays
 from ultrajax._classifier.classes import Classes, Scores
 from ultrajax._core.support import sweeping
-from ultrajax._core.support.callbacks import call_host
 from ultrajax._core.support.sweeping import Indices
+from ultrajax._core.support.traced import call_host
 from ultrajax._core.tree import Tree, single
 from ultrajax._device import filtering
 from ultrajax._device.classifier import losses, softmaxes
@@ -59,7 +59,8 @@ def conditional_log_softmax(logits: Any, tree: Tree, *, at: Any = None) -> Array
     """A softmax among each node's children, multiplied down from the root, for `(..., m)` logits.
 
     That is YOLO9000's head. The root's logit is ignored, and one of -inf masks its whole subtree.
-    A node whose children are all masked keeps its probability.
+    A node whose children are all masked keeps its probability. So to allow only some classes, mask
+    every node that has none of them at or below it.
 
     Args:
         logits: by default one for each node, in the tree's numbering.
@@ -174,6 +175,7 @@ def _cross_entropy(tree: Indices, weights: Array, labels: Array, log_probs: Arra
 
     def run(tree: Indices, weights: Array, labels: Array, log_probs: Array) -> Array:
         labels, in_range = clipped_nodes(labels, log_probs.shape[-1])
+        labels = jnp.where(in_range, labels, 0)  # At the root, a bad label would have no gradient.
         values = weights.astype(working), labels, log_probs.astype(working)
         return nan_unless(in_range, losses.of_log_probs(tree.branches, *values)).astype(dtype)
 

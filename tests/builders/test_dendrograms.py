@@ -16,6 +16,7 @@ import ultrajax as uj
 heights = st.lists(st.integers(0, 5), min_size=N_NODES - N, max_size=N_NODES - N)
 
 
+@pytest.mark.filterwarnings("ignore:the heights of A all fall")
 @given(ref.any_parents(), heights)
 def test_any_distances_come_back_as_a_linkage_and_as_newick(parents, inner):
     A = uj.Ultrametric(uj.Tree.from_parents(parents), [0] * N + inner)
@@ -110,5 +111,5 @@ def test_probable_mistakes_warn_and_their_neighbours_do_not():
 
 
 def test_the_hint_for_a_dense_graph_tells_distances_from_adjacency():
-    with pytest.raises(TypeError, match=r"adjacency.*csr_array\(W\).*distances.*ravel"):
+    with pytest.raises(TypeError, match=r"adjacency.*csr_array\(W\).*distances.*precomputed"):
         uj.from_graph(np.ones((3, 3)))

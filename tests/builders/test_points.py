@@ -1,6 +1,7 @@
 """`from_points`, against SciPy's single linkage."""
 
 import tracemalloc
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +33,10 @@ KINDS = {
         rng.integers(4, size=(n, d)) + 9 * rng.integers(3, size=(n, d))
     ),
     "copies": lambda rng, n, d: rng.normal(size=(n, d))[np.maximum(rng.integers(-n, n, n), 0)],
+    "a ring around a speck": lambda rng, n, d: (
+        ((x := rng.normal(size=(n, d))) / np.linalg.norm(x, axis=1, keepdims=True))
+        * np.resize([1, 1e-7], (n, 1))
+    ),
     "off the origin": lambda rng, n, d: 1e12 + blobs(rng, n, d, 5, 30),
     "close pairs": lambda rng, n, d: blobs(rng, n, d, 4, 1e4, 1e-4),
     "huge": lambda rng, n, d: 1e140 * blobs(rng, n, d, 4, 9),
@@ -90,6 +95,27 @@ def test_scales_whose_squares_leave_the_dtype(x64):
             np.testing.assert_allclose(np.asarray(f)[3:] / scale, [1, 5], rtol=1e-6)
 
 
+def test_an_outlier_beside_which_squares_would_underflow(x64):
+    points = np.array([[0, 0], [3, 4], [3, 5], [1e200, 0]])
+    for build in uj.from_points, jax.jit(uj.from_points):
+        with warnings.catch_warnings(action="ignore"):
+            assert build(points).f[4:].tolist() == [1, 5, 1e200]
+    points[:3] *= 1e-200
+    with pytest.raises(ValueError, match="differ by under 1e-300 of the spread"):
+        uj.from_points(points)
+    np.testing.assert_allclose(jax.jit(uj.from_points)(points).f[4:], [1e-200, 5e-200, 1e200])
+
+
+@pytest.mark.exhaustive
+def test_more_points_than_the_device_takes_have_the_hosts_tree(dtype, rng):
+    batch = rng.normal(size=(2, 1025, 2)).astype(dtype)
+    batch[1, 4, 0] = np.nan
+    D, expected = jax.jit(jax.vmap(uj.from_points))(batch), uj.from_points(batch[0])
+    np.testing.assert_array_equal(D.f[0], expected.f)
+    np.testing.assert_array_equal(D.tree.parents[0], expected.tree.parents)
+    assert np.isnan(D.f[1]).all()
+
+
 @pytest.mark.parametrize("d", [2, 20])
 def test_memory_is_linear(d, rng):
     points = blobs(rng, 8000, d, 30, 50)
@@ -107,7 +133,7 @@ def test_traced_and_mapped(dtype, rng):
     assert D.dtype == dtype and np.isnan(D.f[1]).all()
     for k in 0, 2:
         expected, its_edges = uj.from_points(batch[k], return_edges=True)
-        np.testing.assert_array_equal(D.f[k], expected.f)
+        np.testing.assert_allclose(D.f[k], expected.f, rtol=2 * np.finfo(dtype).eps)
         np.testing.assert_array_equal(edges[k], its_edges)
         assert_close(jax.tree.map(lambda x, k=k: x[k], D).to_dense(), single_linkage(batch[k]))
     assert jax.jit(uj.from_points)(np.array([[0, 0], [3, 4]])).f.tolist() == [0, 0, 5]

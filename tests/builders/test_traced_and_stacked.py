@@ -122,11 +122,13 @@ import os
 os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 import jax, numpy as np, ultrajax as uj
 gaps = np.random.default_rng(0).random(200_000, "f")
-assert np.array_equal(jax.jit(uj.from_fiedler)(gaps, 2.0).f[-200_000:], gaps)
+path = np.arange(200_000)[:, None] + [0, 1]
+D = jax.jit(lambda weights: uj.from_graph((path, weights)))(gaps)
+assert np.array_equal(D.f[-200_000:], np.sort(gaps))
 """
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs to pin a process")
 @pytest.mark.exhaustive
-def test_a_large_traced_build_finishes_on_one_core():
+def test_a_large_traced_build_finishes_on_one_core(on_a_cpu):
     subprocess.run([sys.executable, "-c", ON_ONE_CORE], check=True, timeout=300)

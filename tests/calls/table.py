@@ -1,4 +1,4 @@
-"""A small example of every public call that runs on the device, for `test_every_call.py`.
+"""A small example of every public call that runs on the device, for the tests beside it.
 
 A row is `run(subject, x)`. The subject is a pytree that holds a tree, and `x` is one NumPy array.
 """
@@ -26,12 +26,26 @@ class Call(NamedTuple):
     excused: dict = {}
 
 
+class Derived(NamedTuple):
+    """A subject whose arrays depend on each other, so that only its `source` can be varied."""
+
+    source: Callable
+    derive: Callable
+
+    def __call__(self):
+        return self.derive(self.source())
+
+
 def covariance():
-    return ref.covariance("mixed").add_diagonal(1)
+    return ref.covariance("mixed", N).add_diagonal(1)
 
 
 def indefinite():
-    return ref.operator("mixed").add_diagonal(0.3)
+    return ref.operator("mixed", N).add_diagonal(0.3)
+
+
+def in_order():
+    return (A := indefinite()).submatrix(A.tree.leaf_order)
 
 
 def dominant():
@@ -47,10 +61,6 @@ def tree():
     return covariance().tree
 
 
-def factor():
-    return covariance().factor(assume_a="pos")
-
-
 def classes(shape="mixed", m=N):
     H = uj.Hierarchy.from_parents(ref.make_parents(shape, m))
     return uj.nn.Classes(H, H.names[:m])
@@ -60,19 +70,18 @@ def brownian(rate=1.0):
     return uj.TreeProcess.brownian(tree(), np.linspace(1, 2, N_NODES), rate)
 
 
-def posterior():
-    return uj.condition(covariance(), np.sin(np.arange(N)), noise=0.5)
-
-
 def nothing():
     return ()
 
 
+factor = Derived(covariance, lambda A: A.factor(assume_a="pos"))
+posterior = Derived(covariance, lambda A: uj.condition(A, np.sin(np.arange(N)), noise=0.5))
 deep_classes, many_classes = partial(classes, "chain"), partial(classes, "balanced", 300)
 of_traits = partial(brownian, np.array([[2, 0.5], [0.5, 1]]))
 
 VECTOR, COLUMNS, ROWS, NODES = (N,), (N, 3), (3, N), (N_NODES,)
 AT, WHERE = np.arange(N) * 7 % N_NODES, np.arange(N) % 3 > 0
+AT_LEAF = np.arange(N_NODES) % N
 LABELS, PADDED = np.array([0, 5, N + 3]), np.array([0, -100, N + 3])
 ONE_HOT, WEIGHTS = np.eye(N)[[0, 5, 9]] * [[1], [0], [1]], np.linspace(1, 2, N_NODES)
 MASK = np.where(np.arange(N) % 4 == 3, -np.inf, 0)
@@ -103,6 +112,10 @@ def with_lineax(A, b):
     return lx.linear_solve(lineax.as_operator(A), b, lineax.TreeSolver("pos"), throw=False).value
 
 
+def projector(A, mass):
+    return (V := uj.eigenspace(A, 2, mass=mass)) @ V[0]
+
+
 def of_process(tree, x):
     P = uj.TreeProcess(tree, x, transition=x / 2, shift=x, root=None)
     return P.log_prob(like(x, np.sin(np.arange(N))))
@@ -114,6 +127,7 @@ OF_MATRICES = {"straight": "a process of matrices loops over its rounds, to comp
 CONVERGES = {"straight": "it loops until it converges"}
 BY_PLATFORM = {"straight": "it branches on the platform, which the compiler resolves"}
 ON_HOST = {"straight": "a callback builds the tree"}
+BUILDS = {"straight": "it builds a tree in loops of fixed length"}
 
 CALLS = {
     "Ultrametric": Call(tree, NODES, lambda tree, f: uj.Ultrametric(tree, f).f),
@@ -122,6 +136,7 @@ CALLS = {
     "Ultrametric.matvec, highest": Call(
         indefinite, ROWS, lambda A, x: A.matvec(x, axis=-1, precision="highest")
     ),
+    "Ultrametric.causal_matvec": Call(in_order, ROWS, lambda A, x: A.causal_matvec(x, axis=-1)),
     "Ultrametric.matmat": Call(indefinite, COLUMNS, lambda A, x: A.matmat(x)),
     "Ultrametric.rmatvec": Call(indefinite, VECTOR, lambda A, x: A.rmatvec(x)),
     "Ultrametric.__matmul__": Call(wide, (WIDE_N,), lambda A, x: A @ x),
@@ -150,9 +165,9 @@ CALLS = {
         covariance, (), lambda A, c: (c * A).factor(assume_a="pos").slogdet()
     ),
     "Ultrametric.submatrix": Call(
-        covariance, (5,), lambda A, x: A.submatrix(integers(x, N)) @ x, ON_HOST
+        covariance, (5,), lambda A, x: A.submatrix(integers(x, N)) @ x, BUILDS
     ),
-    "Ultrametric.pad": Call(covariance, (N + 2,), lambda A, x: A.pad(N + 2) @ x, ON_HOST),
+    "Ultrametric.pad": Call(covariance, (N + 2,), lambda A, x: A.pad(N + 2) @ x, BUILDS),
     "Factor.solve": Call(factor, COLUMNS, lambda F, b: F.solve(b)),
     "Factor.whiten": Call(factor, ROWS, lambda F, y: F.whiten(y, axis=-1)),
     "Factor.color": Call(factor, ROWS, lambda F, z: F.color(z, axis=-1)),
@@ -163,7 +178,7 @@ CALLS = {
     ),
     "Tree.subtree_sums": Call(tree, COLUMNS, lambda tree, x: tree.subtree_sums(x)),
     "Tree.subtree_sums, weighted": Call(
-        tree, VECTOR, lambda tree, x: tree.subtree_sums(x, at=AT, weights=like(x, WEIGHTS))
+        tree, VECTOR, lambda tree, x: tree.subtree_sums(x, at=AT, weights=x[AT_LEAF] / 2)
     ),
     "Tree.path_sums": Call(
         wide, (3, WIDE_N + WIDE_INNER), lambda A, t: A.tree.path_sums(t, axis=-1)
@@ -206,7 +221,7 @@ CALLS = {
     "nn.cross_entropy": Call(
         tree,
         (3, N_NODES),
-        lambda tree, x: uj.nn.cross_entropy(-x, LABELS, tree, weights=like(x, WEIGHTS)),
+        lambda tree, x: uj.nn.cross_entropy(-x, LABELS, tree, weights=x[0]),
     ),
     "nn.tree_filter": Call(
         nothing, COLUMNS, lambda _, x: uj.nn.tree_filter(x, PATH, x[1:, 0] / 2), BY_PLATFORM
@@ -216,18 +231,26 @@ CALLS = {
     ),
     "from_branch_lengths": Call(tree, NODES, lambda tree, w: uj.from_branch_lengths(tree, w).f),
     "from_groups": Call(nothing, (2,), lambda _, v: uj.from_groups(np.arange(N) // 5, v).f),
-    "from_fiedler": Call(nothing, VECTOR, lambda _, x: uj.from_fiedler(x[1:], 3) @ x, ON_HOST),
+    "from_fiedler": Call(nothing, VECTOR, lambda _, x: uj.from_fiedler(x[1:], 3 * x) @ x, BUILDS),
     "from_graph": Call(nothing, VECTOR, lambda _, x: uj.from_graph((CYCLE, x)) @ x, ON_HOST),
-    "from_points": Call(nothing, COLUMNS, lambda _, x: uj.from_points(x) @ x, ON_HOST),
+    "from_points": Call(nothing, COLUMNS, lambda _, x: uj.from_points(x) @ x, BUILDS),
+    "from_points, cosine": Call(
+        nothing, (N, 20), lambda _, x: uj.from_points(x, metric="cosine").f, BUILDS
+    ),
+    "from_points, precomputed": Call(
+        nothing, (N, N), lambda _, x: uj.from_points(-x - x.T, metric="precomputed").f, BUILDS
+    ),
+    "from_points, many": Call(nothing, (1025, 9), lambda _, x: uj.from_points(x).f.sum(), ON_HOST),
     "from_linkage": Call(
         nothing,
         (3, 1),
         lambda _, x: uj.from_linkage(jnp.hstack([like(x, LINKAGE), x])).to_dense(),
-        ON_HOST,
+        BUILDS,
     ),
-    "stack": Call(covariance, (), lambda A, c: uj.stack([A, c * A]).f, ON_HOST),
+    "stack": Call(covariance, (), lambda A, c: uj.stack([A, c * A]).f, BUILDS),
     "jacobi": Call(dominant, VECTOR, lambda A, b: uj.jacobi(A, b).x, CONVERGES),
     "eigh": Call(covariance, VECTOR, lambda A, mass: uj.eigh(A, 2, mass=mass), CONVERGES),
+    "eigenspace": Call(covariance, VECTOR, projector, CONVERGES),
     "eigvalsh": Call(indefinite, (), lambda A, c: uj.eigvalsh(c * A, 3, center=True), CONVERGES),
     "count_eigenvalues": Call(
         indefinite, (3,), uj.count_eigenvalues, {"straight": "it bounds the spectrum in a loop"}
@@ -269,6 +292,46 @@ CALLS = {
     "interop.numpyro.TreeAffine": Call(
         covariance, VECTOR, lambda A, z: numpyro.TreeAffine(z, A)(z)
     ),
+}
+
+# The powers to which the results scale with `x`, and with the subject's floats. `None` is for no
+# such law, and a tuple has a power for each result. A row takes the first pattern that fits it.
+POWERS = {
+    "Ultrametric": (1, None),
+    "Ultrametric.with_f": (1, 0),
+    "Ultrametric.submatrix": (None, 1),
+    "Ultrametric.*mat*": (1, 1),
+    "Ultrametric.__getitem__": (None, 1),
+    "Ultrametric.diagonal*": (1, 1),
+    "Ultrametric.to_dense": (1, 1),
+    "*.solve*": (1, -1),
+    "Ultrametric.inverse_diagonal": (-1, -1),
+    "Ultrametric.pad": (1, None),
+    "Factor.whiten": (1, -1 / 2),
+    "Factor.color": (1, 1 / 2),
+    "Tree.*_sums": (1, 0),
+    "Tree.*_m[ai][xn]": (1, 0),
+    "Classes.costs": (1, None),
+    "nn.cross_entropy": (2, None),
+    "from_branch_lengths": (1, None),
+    "from_groups": (1, None),
+    "from_fiedler": (2, None),
+    "from_graph": (2, None),
+    "from_points": (2, None),
+    "from_points, cosine": (0, None),
+    "from_points, *": (1, None),
+    "from_linkage": (1, None),
+    "stack": (None, 1),
+    "jacobi": (1, -1),
+    "eigh": ((-1, -1 / 2), (1, 0)),
+    "eigenspace": (-1, 0),
+    "eigvalsh": (1, 1),
+    "sample_normal": (1 / 2, 1 / 2),
+    "Posterior.sample": (1, None),
+    "gls": ((0, 0, 2, None, None), (0, 0, -1, None, None)),
+    "TreeProcess.condition": (1, None),
+    "TreeProcess.sample": (None, 1 / 2),
+    "interop.lineax*": (1, -1),
 }
 
 # These run in NumPy, or only hold or hand back what they were given.

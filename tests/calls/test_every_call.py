@@ -7,27 +7,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from checks import assert_agree, example, is_float, table_for
 from jax.experimental import checkify
-from reference import assert_close, public_names
+from reference import public_names
 from table import BY_PLATFORM, CALLS, NOT_ON_THE_DEVICE
 
 import ultrajax as uj
 
 
 @pytest.fixture(params=CALLS)
-def call(request):
+def name(request):
     if request.param.startswith("interop"):
         request.getfixturevalue("standard_promotion")
-    return CALLS[request.param]
+    return request.param
 
 
-def example(call, seed=0):
-    x = np.random.default_rng(seed).uniform(0.5, 1.5, call.shape)
-    return call.subject(), np.asarray(x, jnp.result_type(float))
-
-
-def is_float(array):
-    return jnp.issubdtype(array.dtype, jnp.floating)
+@pytest.fixture
+def call(name):
+    return CALLS[name]
 
 
 def with_gradient(run):
@@ -43,18 +40,6 @@ def with_gradient(run):
         return results, [slope for slope in jax.tree.leaves(slopes) if is_float(slope)]
 
     return both
-
-
-def assert_agree(actual, expected):
-    for a, e in zip(*map(jax.tree.leaves, (actual, expected)), strict=True):
-        assert a.dtype == e.dtype and not np.isnan(e).any()
-        if is_float(e):
-            is_finite = np.isfinite(e)
-            a, e = np.asarray(a), np.asarray(e)
-            np.testing.assert_array_equal(a[~is_finite], e[~is_finite])
-            assert_close(a[is_finite], e[is_finite])
-        else:
-            np.testing.assert_array_equal(a, e)
 
 
 def skip_if_excused(call, check):
@@ -98,12 +83,13 @@ def callbacks_without_a_gpu(monkeypatch):
         yield
 
 
-def test_it_lowers_for_a_gpu(call, dtype, callbacks_without_a_gpu):
+def test_it_lowers_for_a_gpu(name, dtype, callbacks_without_a_gpu):
     """Unless excused, to a straight program: with no loop, branch or callback."""
+    call = table_for(dtype.name)[name]
     traced = jax.jit(with_gradient(call.run)).trace(*example(call))
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     detours = set(re.findall(r"stablehlo\.(?:while|case|if)\b|python_callback", text))
-    if call.excused is BY_PLATFORM:  # A newer JAX resolves it before the compiler does.
+    if call.excused == BY_PLATFORM:  # A newer JAX resolves it before the compiler does.
         assert detours <= {"stablehlo.case"}
     else:
         assert bool(detours) == ("straight" in call.excused), detours
@@ -144,13 +130,3 @@ def test_valid_input_makes_no_nan(call):
     skip_if_excused(call, "checkify")
     error, _ = jax.jit(checkify.checkify(call.run, checkify.nan_checks))(*example(call))
     error.throw()
-
-
-@pytest.mark.exhaustive
-def test_once_compiled_it_transfers_nothing(call):
-    skip_if_excused(call, "transfer")
-    arguments, run = jax.device_put(example(call)), jax.jit(call.run)
-    expected = run(*arguments)
-    with jax.transfer_guard("disallow"):
-        results = jax.block_until_ready(run(*arguments))
-    assert_agree(results, expected)

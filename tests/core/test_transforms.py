@@ -174,9 +174,7 @@ def test_export_with_a_symbolic_batch_and_the_operator_as_an_argument(rng):
     np.testing.assert_array_equal(ref.dense(doubled), 2 * M)
 
 
-@pytest.mark.skipif(
-    jax.default_backend() != "cpu", reason="other backends lay memory out otherwise"
-)
+@pytest.mark.usefixtures("on_a_cpu")
 def test_a_batch_needs_under_three_times_its_own_memory():
     A, X = uj.random_ultrametric(2**15, seed=0), jnp.ones((2**15, 32))
     for function, x in (lambda A, x: A @ x, X), (lambda A, x: jax.vmap(A.matvec)(x), X.T):

@@ -86,7 +86,7 @@ def test_rows_that_are_split_over_devices(mode, rng):
 
 @pytest.mark.exhaustive
 @pytest.mark.optimised
-@pytest.mark.skipif(jax.default_backend() != "cpu", reason="only a CPU cuts a batch in parts")
+@pytest.mark.usefixtures("on_a_cpu")
 @pytest.mark.parametrize("kind", ["deep", "wide"])
 def test_the_temporaries_are_smaller_than_the_rows(kind, dtype, rng):
     ours, _, (f, rows) = problem(kind, rng, batch=(200,))

@@ -2,6 +2,7 @@ import gzip
 import io
 import json
 import warnings
+from contextlib import nullcontext
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +29,9 @@ def test_files_as_people_save_them(encoding, line_end, pack, tmp_path, monkeypat
     path.write_bytes(pack(TEXT.replace("\n", line_end).encode(encoding)))
     with open(path, "rb") as file:
         for source in path, str(path), file, io.StringIO(TEXT):
-            A, labels = uj.read_tree(source)
+            is_guess = encoding == "cp1252" and not isinstance(source, io.StringIO)
+            with pytest.warns(UserWarning, match="1252") if is_guess else nullcontext():
+                A, labels = uj.read_tree(source)
             assert labels == ["Müller’s", "à b", "c"]
             assert ref.dense(A).tolist() == [[4, 3, 0], [3, 5, 0], [0, 0, 4]]
         assert not file.closed
@@ -111,3 +114,11 @@ def test_greengenes(data, x64):
     assert len(labels) == 99_322
     assert [str(warning.message)[:5] for warning in caught] == ["1 of "]
     np.testing.assert_allclose(np.sum(A.diagonal()), 68486.72335, atol=1e-5)
+
+
+def test_a_label_that_is_read_by_the_fallback_warns():
+    content = "(Dvořák:1,b:1);".encode("cp1250")
+    with pytest.warns(UserWarning, match='Windows-1252.*encoding="cp1250"'):
+        assert uj.read_tree(io.BytesIO(content))[1] == ["Dvoøák", "b"]
+    assert uj.read_tree(io.BytesIO(content), encoding="cp1250")[1] == ["Dvořák", "b"]
+    assert uj.read_tree(io.BytesIO("[Dvořák](a:1,b:1);".encode("cp1250")))[1] == ["a", "b"]

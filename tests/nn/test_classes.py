@@ -537,3 +537,14 @@ def test_bad_input():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             call()
+
+
+def test_a_perfect_prediction_scores_exactly_one_where_division_is_approximate(monkeypatch, rng):
+    """A GPU multiplies by the reciprocal."""
+    H = uj.Hierarchy.from_parents(ref.make_parents("random"), rng.uniform(1, 9, ref.N_NODES))
+    classes, labels = uj.nn.Classes(H), np.arange(ref.N_NODES)
+    monkeypatch.setattr(jax.lax.div_p, "bind", lambda a, b: a * b**-1)
+    with jax.disable_jit():
+        assert (jnp.asarray(H.lengths) / jnp.asarray(H.lengths) != 1).any()
+        scores = classes.score(labels, labels)
+    assert (scores.precision == 1).all() and (scores.recall == 1).all()

@@ -130,7 +130,7 @@ def test_the_setting_selects_the_accelerators_program():
 
 
 @pytest.mark.exhaustive
-def test_sweeps_with_multipliers_where_rounds_pair_up(rng):
+def test_sweeps_with_multipliers_where_rounds_pair_up(on_a_cpu, rng):
     """A CPU takes the contracted form, in slices, for a wide float32 batch."""
     B = rng.normal(size=(MEDIUM, 8)).astype("f")
     with uj.level_form(False):

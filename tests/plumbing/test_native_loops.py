@@ -18,7 +18,7 @@ import ultrajax as uj
 
 pytestmark = [
     pytest.mark.optimised,
-    pytest.mark.skipif(jax.default_backend() != "cpu", reason="only a CPU walks"),
+    pytest.mark.usefixtures("on_a_cpu"),
 ]
 n = 300
 
@@ -71,6 +71,8 @@ WORK = {
     "over trees": lambda A, y: jax.vmap(likelihood, (0, None))(
         jax.tree.map(lambda x: jnp.stack([x] * 3), A), y
     ),
+    "spectrum": lambda A, y: jax.grad(lambda f: y @ uj.eigh(A.with_f(f), 2, mass=y)[1][:, 0])(A.f),
+    "causal": lambda A, y: A.causal_matvec(jnp.outer(y, y[:50])),
     "many sides": lambda A, y: A.solve(jnp.outer(y, y[:200]), assume_a="pos"),
     "batch": lambda A, y: product_and_gradient(A, jnp.outer(y[:50], y)),
 }
@@ -107,7 +109,10 @@ def test_batches_in_float32(parents):
 @pytest.mark.exhaustive
 def test_on_a_split_batch(mode, x64):
     kind = AxisType.Auto if mode == "auto" else AxisType.Explicit
-    mesh, specs = jax.make_mesh((4,), ("batch",), (kind,)), (P(), P("batch"))
+    mesh, specs = (
+        jax.make_mesh((4,), ("batch",), (kind,), devices=jax.devices("cpu")),
+        (P(), P("batch")),
+    )
 
     def work(A, Y):
         return uj.normal_logpdf(Y @ A, A)

@@ -10,7 +10,9 @@ from reference import assert_close
 
 import ultrajax as uj
 from ultrajax._device.sums import nodes
-from ultrajax._plumbing.drift import checked_forks, checked_nodes
+from ultrajax._plumbing.drift import forks_with_safety, nodes_with_safety
+
+pytestmark = pytest.mark.usefixtures("on_a_cpu")
 
 # A chain of this many leaves is too deep for a walk in float32, and a random tree is not.
 DEEP = 300
@@ -38,9 +40,9 @@ def test_batches_on_deep_and_shallow_trees(width, dtype, rng):
 @pytest.mark.parametrize(("n", "is_safe"), [(257, True), (258, False)])
 def test_float32_is_safe_up_to_256_additions(n, is_safe):
     """A chain of n leaves is n - 1 forks deep. Over its nodes, the lowest has nothing to add."""
-    assert checked_forks(ref.operator("chain", n).tree._levels).is_safe == is_safe
+    assert forks_with_safety(ref.operator("chain", n).tree._levels).is_safe == is_safe
     inner = ref.operator("chain", n + 1).tree._indices.branches.inner
-    assert checked_nodes(inner).is_safe == is_safe
+    assert nodes_with_safety(inner).is_safe == is_safe
 
 
 def test_sums_over_each_nodes_children(form, rng):

@@ -103,7 +103,7 @@ def test_split_indices_and_traced_builders_on_explicit_axes(rng):
 
 
 @pytest.mark.exhaustive
-def test_two_processes_on_loopback():
+def test_two_processes_on_loopback(on_a_cpu):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"

@@ -12,13 +12,14 @@ import ultrajax as uj
 from ultrajax import nn
 
 # Only the optimiser makes the native loops, which cannot hold a collective.
-pytestmark = pytest.mark.optimised
+pytestmark = [pytest.mark.optimised, pytest.mark.usefixtures("on_a_cpu")]
 
-n = 400
+# Just enough leaves for bundles.
+n = 132
 # Four devices divide the numbers of leaves and of nodes.
 TREES = {
     "binary": np.append(ref.make_parents("mixed", n)[:-1], [2 * n - 1, -1]),
-    "wide": ref.wide_parents("zipf", n),
+    "wide": ref.wide_parents("zipf", n, 24),
 }
 PATH = np.arange(n - 1)[:, None] + [0, 1]
 
@@ -88,7 +89,29 @@ def processes(tree, f, rows, _):
     return *of_scalar, traits.log_prob(rows[:2].T), traits.sample(jax.random.key(0))
 
 
-CALLS = products, entries, sums, selections, losses, solves, gaussians, processes
+def spectrum(tree, f, rows, _):
+    A, mass = uj.Ultrametric(tree, f), 1 + rows[0] ** 2
+    in_f = jax.grad(lambda f: rows[1] @ uj.eigh(A.with_f(f), 2, mass=mass)[1][:, 0])(f)
+    return in_f, uj.count_eigenvalues(A, f, center=True)
+
+
+def builders(tree, f, rows, _):
+    causal = uj.from_fiedler(np.cos(np.arange(n - 1))).causal_matvec(rows.T)
+    return causal, uj.from_fiedler(rows[0]).to_dense(), uj.from_points(rows.T) @ rows[0]
+
+
+CALLS = (
+    products,
+    entries,
+    sums,
+    selections,
+    losses,
+    solves,
+    gaussians,
+    processes,
+    spectrum,
+    builders,
+)
 
 
 @pytest.mark.parametrize(
@@ -109,7 +132,7 @@ CALLS = products, entries, sums, selections, losses, solves, gaussians, processe
         for axes in (AxisType.Auto, AxisType.Explicit)
     ],
 )
-def test_the_result_is_that_on_one_device(calls, kind, axes, rng):
+def test_the_result_is_that_on_one_device(calls, kind, axes, rng, unoptimised):
     parents = TREES[kind]
     tree, f = uj.Tree.from_parents(parents), ref.path_sums(parents, rng.uniform(1, 2, len(parents)))
     values = [x.astype("f") for x in (f, rng.normal(size=(16, n)), rng.normal(size=(16, len(f))))]
@@ -119,7 +142,9 @@ def test_the_result_is_that_on_one_device(calls, kind, axes, rng):
     run = jax.jit(calls)
     with jax.set_mesh(mesh):
         results = run(tree, *split)
-    for actual, expected in zip(*map(jax.tree.leaves, (results, run(tree, *values))), strict=True):
+    with unoptimised():
+        on_one_device = run(tree, *values)
+    for actual, expected in zip(*map(jax.tree.leaves, (results, on_one_device)), strict=True):
         np.testing.assert_allclose(
             actual, expected, 1e-4, 1e-4 * np.ma.masked_invalid(np.abs(expected)).max()
         )
@@ -127,7 +152,8 @@ def test_the_result_is_that_on_one_device(calls, kind, axes, rng):
 
 def test_a_head_whose_weights_are_split_by_column(rng):
     """Only the compiler knows of this split, which reaches the product from both sides."""
-    A, mesh = ref.operator("random", n), jax.make_mesh((4,), ("c",), (AxisType.Auto,))
+    A = ref.operator("random", n)
+    mesh = jax.make_mesh((4,), ("c",), (AxisType.Auto,), devices=jax.devices("cpu"))
     features, W = rng.normal(size=(16, 8)).astype("f"), rng.normal(size=(8, n)).astype("f")
     by_column = NamedSharding(mesh, P(None, "c"))
     head = jax.jit(lambda W: features @ W @ A, in_shardings=by_column, out_shardings=by_column)

@@ -20,7 +20,7 @@ def is_whole(x):
     return _is_whole.bind(x)[0]
 
 
-@pytest.mark.skipif(jax.default_backend() != "cpu", reason="only a CPU cuts a batch in parts")
+@pytest.mark.usefixtures("on_a_cpu")
 def test_the_axis_context_tells_whether_a_batch_is_on_one_device():
     x = np.zeros(8, "f")
     assert is_whole(x).all() and jax.jit(is_whole)(x).all()
@@ -54,7 +54,7 @@ def test_is_high_keeps_a_checkpoint_in_float64(high_level_checkpoints):
 
 
 @pytest.mark.exhaustive
-def test_the_package_works_without_xla_metadata():
+def test_the_package_works_without_xla_metadata(on_a_cpu):
     program = """
 import sys, jax, numpy as np
 sys.modules["jax.experimental.xla_metadata"] = None

@@ -267,3 +267,31 @@ def test_a_batch_that_is_split_over_devices(mode):
     largest = jax.vmap(lambda A, c: uj.eigh(c * A, 2)[0], (None, 0))
     values, _ = ref.collectives(largest, mode, (P(), P("batch")), P("batch"), A, scales)
     assert_close(values, np.outer(scales, spectrum(ref.dense(A))[-2:]))
+
+
+def test_masses_far_apart_in_both_precisions(dtype):
+    A, mass = uj.from_distances([1]), [1, 1e-5]
+    # The bound is a rounding of 1 / 1e-5, which is 316 times the eigenvalue.
+    roundings = 2 if dtype == np.float32 else 2 * 316
+    for values in uj.eigvalsh(A, mass=mass), uj.eigh(A, 2, mass=mass)[0]:
+        assert_close(values, np.array([-1, 1]) * 1e5**0.5, roundings)
+    assert uj.count_eigenvalues(A, [-400, 0, 400], mass=mass).tolist() == [0, 1, 2]
+    for call in uj.eigh, uj.eigvalsh, uj.eigenspace, uj.count_eigenvalues:
+        with pytest.raises(ValueError, match="the least mass, 1e-30, is lost"):
+            call(A, 2, mass=[1, 1e-30])
+
+
+@pytest.mark.exhaustive
+@pytest.mark.optimised
+def test_float64_answers_wherever_float32_does(rng):
+    solve, n_answers = jax.jit(lambda A, mass: uj.eigh(A, 4, which=12, mass=mass)), 0
+    for name, A, M in operators(N):
+        mass = (10 ** rng.uniform(-rng.uniform(0, 12), 0, N)).astype("f")
+        if np.isnan(narrow := solve(A, mass)[0]).any():
+            continue
+        with jax.enable_x64(True):
+            wide = np.asarray(solve(A.with_f(np.asarray(A.f, float)), mass.astype(float))[0])
+        exact, n_answers = spectrum(M, mass), n_answers + 1
+        errors = [np.abs(np.asarray(x, float) - exact[12:16]).max() for x in (wide, narrow)]
+        assert errors[0] <= max(errors[1], 1e-13 * np.abs(exact).max()), name
+    assert n_answers > 50

@@ -3,7 +3,9 @@
 import sys
 import warnings
 from pathlib import Path
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from ultrajax._host.topology import nearest_kept
@@ -24,18 +26,20 @@ def warn(message: str) -> None:
 def warn_of_lost_branches(parents: np.ndarray, n: int, lengths: np.ndarray, f: np.ndarray) -> None:
     """A solve divides by the distances between close leaves, which are differences of `f`.
 
-    `lengths` are what those of the float32 `f` should be. The root's is not read.
+    `lengths` are what those of the rounded `f` should be. The root's is not read.
     """
-    lengths, eps, f = np.abs(lengths), np.finfo(f.dtype).eps, f.astype(float)
+    if (dtype := f.dtype) == np.float64:
+        return
+    lengths, eps, f = np.abs(lengths.astype(float)), float(jnp.finfo(dtype).eps), f.astype(float)
     # Longer branches in a group would hide the errors of shorter ones, so narrow it in steps.
     for roundings in 1 / _LOST_PIVOT, 10, 1:
         short = (parents >= 0) & (lengths < roundings * eps * np.abs(f)) & np.isfinite(f)
-        if np.count_nonzero(short[:n]) < 2 or _warned(parents, n, lengths, f, short):
+        if np.count_nonzero(short[:n]) < 2 or _warned(parents, n, lengths, f, short, dtype):
             return
 
 
 def _warned(
-    parents: np.ndarray, n: int, lengths: np.ndarray, f: np.ndarray, short: np.ndarray
+    parents: np.ndarray, n: int, lengths: np.ndarray, f: np.ndarray, short: np.ndarray, dtype: Any
 ) -> bool:
     # Short branches join leaves into tight groups, each named by its top node.
     top = nearest_kept(parents, ~short)[:-1]
@@ -46,10 +50,11 @@ def _warned(
     if (ruined := distinct & (error > _LOST_PIVOT * total)).any():
         node = np.argmax(ruined)
         i, j = np.flatnonzero(top[:n] == node)[:2]
+        remedy = "turn on jax_enable_x64" if dtype == np.float32 else "cast to float32"
         warn(
-            f"rows {i} and {j} are so close, beside their depth of {f[node]:.3g}, that float32 "
+            f"rows {i} and {j} are so close, beside their depth of {f[node]:.3g}, that {dtype} "
             f"moves the branches between them by {error[node] / total[node]:.0%}. Products are "
-            "fine. For solves and densities turn on jax_enable_x64 before building, or use "
+            f"fine. For solves and densities {remedy} before building, or use "
             "uj.TreeProcess, which keeps the lengths and takes root=None for a vague root"
         )
     return bool(ruined.any())

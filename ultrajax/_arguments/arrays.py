@@ -45,6 +45,8 @@ def host_numbers(value: Any, name: str) -> np.ndarray:
         ) from None
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array: {error}") from None
+    if array.dtype == object and hasattr(value, "iloc"):  # pandas' mixed or nullable columns.
+        array = np.array(value.astype(object).to_numpy(na_value=np.nan).tolist())
     if array.dtype.kind not in "biufc" and not jnp.issubdtype(array.dtype, jnp.floating):
         raise TypeError(
             f"{name} must be an array of numbers, got {type(value).__name__} of dtype {array.dtype}"

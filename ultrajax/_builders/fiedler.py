@@ -2,17 +2,22 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
-from ultrajax._arguments.arrays import checked_reals, count, finite_reals, is_traced
+from ultrajax._arguments.arrays import checked_reals, count, is_traced
 from ultrajax._core.operator import Ultrametric
-from ultrajax._core.support.callbacks import build_traced, joined
+from ultrajax._core.support.traced import binary_tree, joined
 from ultrajax._core.tree import Tree
-from ultrajax._device.guards import nan_unless
+from ultrajax._device.building import gaps as on_device
+from ultrajax._device.guards import all_nan_unless, everywhere
 from ultrajax._host.gaps import bounding_gaps, parents_from_gaps
 from ultrajax._host.preorder import inverse_permutation
 from ultrajax._host.topology import fold_from_root
+from ultrajax._plumbing.indexing import iota
+from ultrajax._plumbing.sharding import on_mesh
 
 _KINDS = ("special", "strictly", "essentially", "dominant")
 
@@ -34,24 +39,30 @@ def from_fiedler(gaps: Any, diagonal: Any = None) -> Ultrametric:
     if gaps.ndim != 1:
         raise ValueError(f"gaps must be 1-D, the n - 1 superdiagonal entries, got {gaps.shape}")
     n = len(gaps) + 1
-    diagonal = _row_maxima(gaps) if diagonal is None else checked_reals(diagonal, "diagonal")
+    if diagonal is None:
+        diagonal = on_mesh(_row_maxima, gaps) if is_traced(gaps) else _row_maxima(gaps)
+    diagonal = checked_reals(diagonal, "diagonal")
     if diagonal.shape not in ((), (n,)):
         raise ValueError(f"diagonal must be a scalar or have shape ({n},), got {diagonal.shape}")
-    if not is_traced((gaps, diagonal)):
-        tree = Tree.from_parents(parents_from_gaps(np.arange(n), gaps))
-        return Ultrametric(tree, np.concatenate([np.broadcast_to(diagonal, n), gaps]))
-
-    f = joined(jnp.broadcast_to(diagonal, n), gaps)
     if is_traced(gaps):
-        return Ultrametric(*build_traced(_from_gaps, n, (), (gaps, diagonal), f)[:2])
-    f = nan_unless(jnp.all(jnp.isfinite(diagonal)), f)
-    return Ultrametric(Tree.from_parents(parents_from_gaps(np.arange(n), gaps)), f)
+        tree = _tree_of(gaps)
+    else:
+        tree = Tree.from_parents(parents_from_gaps(np.arange(n), gaps))
+    if not is_traced((gaps, diagonal)):
+        return Ultrametric(tree, np.concatenate([np.broadcast_to(diagonal, n), gaps]))
+    f = joined(jnp.broadcast_to(diagonal, n), gaps)
+    return Ultrametric(
+        tree, on_mesh(lambda f: all_nan_unless(everywhere(jnp.isfinite(f)), f, f), f)
+    )
 
 
-def _from_gaps(gaps: np.ndarray, diagonal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    finite_reals(diagonal, "diagonal")
-    parents = parents_from_gaps(np.arange(len(gaps) + 1), finite_reals(gaps, "gaps"))
-    return parents, np.arange(len(parents))
+@jax.jit
+def _tree_of(gaps: Array) -> Tree:
+    def build(gaps: Array) -> Tree:
+        order, keys = iota(len(gaps) + 1), jnp.where(jnp.isnan(gaps), gaps.dtype.type(0), gaps)
+        return binary_tree(on_device.parents_from_gaps(order, keys))
+
+    return on_mesh(build, lax.stop_gradient(gaps))
 
 
 def random_ultrametric(n: int, *, seed: Any = None, kind: str = "special") -> Ultrametric:

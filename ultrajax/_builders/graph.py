@@ -1,9 +1,12 @@
 """Minimax and widest-path matrices of a weighted graph."""
 
+from functools import partial
 from typing import Any, Literal, overload
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy import sparse
 
 from ultrajax._arguments.advice import warn
@@ -17,9 +20,12 @@ from ultrajax._arguments.arrays import (
 )
 from ultrajax._builders.precision import warn_of_wide_span
 from ultrajax._core.operator import Ultrametric
-from ultrajax._core.support.callbacks import build_traced, joined
+from ultrajax._core.support.traced import joined, tree_from_host
 from ultrajax._core.tree import Tree
+from ultrajax._device.guards import all_nan_unless
+from ultrajax._host.layout import indices
 from ultrajax._host.spanning import merge_tree, spanning_forest
+from ultrajax._plumbing.sharding import on_mesh
 
 
 @overload
@@ -81,7 +87,7 @@ def from_graph(
     if is_traced((edges, weights, fill)):
         values = joined(weights, 0, 0 if fill is None else fill)
         arguments = edges, weights, None if fill is None else values[-1]
-        tree, f, sources = build_traced(_checked_merges, n, (n, kind), arguments, values)
+        tree, f, sources = _traced(n, kind, arguments, values)
         A = Ultrametric(tree, f)
     else:
         parents, sources = _merges(edges, weights, fill, n, kind)
@@ -109,11 +115,19 @@ def _merges(
     return merge_tree(edges[used], n), np.concatenate([zeros, used, fills])
 
 
-def _checked_merges(
-    edges: np.ndarray, weights: np.ndarray, fill: Any, n: int, kind: str
-) -> tuple[np.ndarray, np.ndarray]:
-    finite_reals(0 if fill is None else fill, "fill", or_infinite=True)
-    return _merges(_vertices(edges, n)[0], finite_reals(weights, "weights"), fill, n, kind)
+@partial(jax.jit, static_argnums=(0, 1))
+def _traced(n: int, kind: str, arguments: Any, values: Array) -> tuple[Tree, Array, Array]:
+    """The tree, `f`, and each node's place among the `values`."""
+
+    def on_host(edges: np.ndarray, weights: np.ndarray, fill: Any) -> Any:
+        finite_reals(0 if fill is None else fill, "fill", or_infinite=True)
+        return _merges(_vertices(edges, n)[0], finite_reals(weights, "weights"), fill, n, kind)
+
+    def build(arguments: Any, values: Array) -> tuple[Tree, Array, Array]:
+        tree, sources, is_valid = tree_from_host(on_host, n, indices(2 * n - 1), arguments)
+        return tree, all_nan_unless(is_valid, jnp.take(values, sources), values), sources
+
+    return on_mesh(build, arguments, values)
 
 
 def _of_sparse(graph: Any, n: int | None) -> tuple[Any, Any, int]:
@@ -161,8 +175,8 @@ def _of_pair(graph: Any, n: int | None) -> tuple[Any, Any, int]:
         raise TypeError(
             f"graph must be a SciPy sparse matrix or (edges, weights), got {type(graph).__name__}. "
             "For an adjacency matrix W, where 0 means no edge, pass scipy.sparse.csr_array(W). "
-            "For distances D between all pairs, where 0 is a distance, pass "
-            "(np.argwhere(np.ones_like(D)), D.ravel())"
+            "For distances D between all pairs, where 0 is a distance, use "
+            'from_points(D, metric="precomputed")'
         )
     edges = (real_operand if is_traced(graph[0]) else host_reals)(graph[0], "edges")
     weights = checked_reals(graph[1], "weights")

@@ -28,7 +28,7 @@ def from_branch_lengths(tree: Tree, lengths: Any) -> Ultrametric:
     """
     lengths = node_values(tree, lengths, "lengths")
     A = Ultrametric(tree, _depths(tree, lengths))
-    if A.dtype == np.float32 and is_readable((tree.parents, A.f)):
+    if A.dtype != np.float64 and is_readable((tree.parents, A.f)):
         parents, exact, f = jax.device_get((tree.parents, lengths, A.f))
         warn_of_lost_branches(parents, tree.n_leaves, exact, f)
     return A

@@ -2,13 +2,19 @@
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from ultrajax._arguments.arrays import checked_reals, finite_reals, is_traced
+from ultrajax._arguments.arrays import checked_reals, inexact, is_traced
 from ultrajax._builders.precision import warn_of_wide_span
 from ultrajax._core.operator import Ultrametric
-from ultrajax._core.support.callbacks import build_traced, joined
+from ultrajax._core.support.traced import binary_tree
 from ultrajax._core.tree import Tree
+from ultrajax._device.guards import all_nan_unless, everywhere
+from ultrajax._plumbing.indexing import iota, set_at
+from ultrajax._plumbing.sharding import on_mesh
 
 
 def from_linkage(Z: Any) -> Ultrametric:
@@ -29,15 +35,13 @@ def from_linkage(Z: Any) -> Ultrametric:
         raise ValueError(f"Z must be a linkage, of shape (n - 1, 4) or (n - 1, 3), got {Z.shape}")
     n, heights = len(Z) + 1, Z[:, 2]
     if is_traced(Z):
-        return Ultrametric(*build_traced(_merges, n, (), (Z,), joined(0, heights))[:2])
-    A = Ultrametric(Tree.from_parents(_merges(Z)[0]), np.append(np.zeros(n, Z.dtype), heights))
+        return Ultrametric(*_traced(Z))
+    A = Ultrametric(Tree.from_parents(_parents(Z)), np.append(np.zeros(n, Z.dtype), heights))
     warn_of_wide_span(heights, A.dtype)
     return A
 
 
-def _merges(Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The parents, and each node's place among zero and then the heights."""
-    finite_reals(Z, "Z", or_infinite=True)
+def _parents(Z: np.ndarray) -> np.ndarray:
     n = len(Z) + 1
     merged, made = Z[:, :2], np.arange(n, 2 * n - 1)[:, None]
     if (unknown := (merged < 0) | (merged >= made) | (merged != np.floor(merged))).any():
@@ -53,4 +57,20 @@ def _merges(Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError(f"Z merges cluster {uses.argmax()} twice, in rows {rows[0]} and {rows[1]}")
     parents = np.full(2 * n - 1, -1)
     parents[merged] = made
-    return parents, np.maximum(np.arange(1 - n, n), 0)
+    return parents
+
+
+@jax.jit
+def _traced(Z: Array) -> tuple[Tree, Array]:
+    def build(Z: Array) -> tuple[Tree, Array]:
+        n, merged = len(Z) + 1, Z[:, :2].astype(np.int32)
+        made = jnp.broadcast_to(n + iota(n - 1)[:, None], merged.shape)
+        parents = set_at(jnp.full(2 * n - 1, -1, np.int32), merged, made)
+        # If every cluster but the last has a parent, then none is merged twice.
+        is_known = (merged.astype(Z.dtype) == Z[:, :2]) & (merged >= 0) & (merged < made)
+        is_valid = everywhere(is_known) & everywhere(parents[:-1] >= 0) & everywhere(~jnp.isnan(Z))
+        any_tree = jnp.append(n + iota(2 * n - 2) // 2, np.int32(-1))
+        f = jnp.pad(Z[:, 2].astype(inexact(Z.dtype)), (n, 0))
+        return binary_tree(jnp.where(is_valid, parents, any_tree)), all_nan_unless(is_valid, f, f)
+
+    return on_mesh(build, Z)

@@ -25,5 +25,5 @@ def warn_of_wide_span(distances: np.ndarray, dtype: np.dtype) -> None:
 
 def warn_of_lossy_cast(parents: np.ndarray, n: int, f: np.ndarray, dtype: np.dtype) -> None:
     """For exact values `f` on the host, which become `dtype`."""
-    if dtype == np.float32:
+    if dtype != np.float64:
         warn_of_lost_branches(parents, n, f - f[parents], f.astype(dtype))

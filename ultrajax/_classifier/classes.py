@@ -106,11 +106,11 @@ class Classes(Immutable):
     @property
     def costs(self) -> Ultrametric:
         """The `(m, m)` operator of the heights at which classes meet. Its diagonal is zero."""
-        tree, _, seal = self._arrays
+        (tree, _, seal), heights = self._arrays, self._labels.hierarchy._heights
         if arrays.is_readable(self):
             with jax.ensure_compile_time_eval():  # A copy, so that it can be donated.
-                return Ultrametric(jax.device_put(tree, may_alias=False), self._labels.height)
-        D = Ultrametric(tree, self._labels.height)
+                return Ultrametric(jax.device_put(tree, may_alias=False), heights)
+        D = Ultrametric(tree, heights)
         return D.with_f(nan_unless(seals.fits_names(seal, self._labels.digest), D.f))
 
     def index(self, names: Any, *, group: bool = False) -> np.ndarray:

@@ -9,8 +9,7 @@ import numpy as np
 
 from ultrajax._hierarchies.hierarchy import Hierarchy
 from ultrajax._hierarchies.lookup import Lookup
-from ultrajax._host.preorder import range_minima
-from ultrajax._host.topology import edges_from_root, fold_from_root, nearest_kept
+from ultrajax._host.topology import edges_from_root
 
 
 def of_classes(H: Hierarchy, names: Any) -> Hierarchy:
@@ -102,22 +101,6 @@ class Labels:
         depth = edges_from_root(self.hierarchy._parents)
         depth.flags.writeable = False
         return depth
-
-    @cached_property
-    def distance(self) -> np.ndarray:
-        """From the root. An edge of length 0 adds exactly nothing."""
-        parents, lengths = self.hierarchy._parents, self.hierarchy.lengths
-        sums = fold_from_root(np.add, parents, lengths)
-        return sums[nearest_kept(parents, (lengths != 0) | (parents < 0))[:-1]]
-
-    @cached_property
-    def height(self) -> np.ndarray:
-        """The longest path down to a class."""
-        order, sizes = self.hierarchy._preorder
-        of_classes = np.where(order < self.hierarchy._n_leaves, self.distance[order], -np.inf)
-        farthest = np.empty(len(order))
-        farthest[order] = -range_minima(-of_classes, sizes)
-        return farthest - self.distance
 
     @cached_property
     def _classes_first(self) -> Lookup:

@@ -76,7 +76,7 @@ def predict(named: Labels, own: Arrays, confidence: Any, depth: Any, logits: Arr
     tree, is_sound = own.tree._indices.branches, seals.fits_names(own.seal, named.digest)
     logits = lax.stop_gradient(logits)
     if confidence is None and depth is None:
-        answer, is_usable = predictions.likeliest(logits), ~jnp.isnan(jnp.abs(logits).sum(-1))
+        answer, is_usable = predictions.likeliest(logits), ~predictions.has_nan(logits)
     else:
         # Infinite logits have an order, but no probabilities.
         depths, is_usable = _depth(named, own.tree), everywhere(logits < jnp.inf, -1)
@@ -103,7 +103,8 @@ def score(named: Labels, own: Arrays, ignore: Any, predicted: Array, labels: Arr
             depth = _depth(named, tree)
             meeting = scores.meeting_by_steps(tree.parents, paths, depth, predicted, labels)
         # Copies, since JAX remembers the dtype that it gave a NumPy array, with x64 on or off.
-        distance, height = (jnp.asarray(x.copy()) for x in (named.distance, named.height))
+        H = named.hierarchy
+        distance, height = (jnp.asarray(x.copy()) for x in (H._depths, H._heights))
         correct, *others = scores.compared(distance, height, predicted, labels, meeting)
         return correct & counts, *(nan_unless(counts, score) for score in others)
 

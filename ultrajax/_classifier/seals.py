@@ -15,6 +15,8 @@ from jax import Array
 
 from ultrajax._hierarchies.hierarchy import Hierarchy
 
+# A digest is two hashes, end to end. The first 32 bytes tell `jit` whether two `Classes` are equal.
+# The next 8 go into the seal. They leave out the lengths, which a template may change.
 _BY_NAMES = slice(32, 40)
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+>")
 
@@ -27,7 +29,7 @@ MISMATCH = (
 
 
 def digest_of(hierarchy: Hierarchy) -> bytes:
-    """32 bytes of all that equal classes share, and 8 of what a checkpoint's template must."""
+    """A hash of the names, parents and lengths, and then one of the names and parents alone."""
     names = ascii([_by_value(name) for name in hierarchy.names])
     # An object with no repr of its own has another address in every process.
     lasting = _hashed(_ADDRESS.sub(">", names), hierarchy._parents.astype("<i4"))
@@ -35,7 +37,7 @@ def digest_of(hierarchy: Hierarchy) -> bytes:
 
 
 def unsealed_digest(hierarchy: Hierarchy, names: str) -> bytes:
-    """All that layout 3 had."""
+    """The first hash, which is the whole digest in layout 3."""
     return _hashed(names, hierarchy._parents.astype("<i4"), hierarchy.lengths.astype("<f8"))
 
 
@@ -59,7 +61,10 @@ def fits_names(seal: Any, digest: bytes) -> Array:
 
 
 def _words(digest: bytes) -> np.ndarray:
-    """Just under 2²³, where float32 is exact and the least weight decay shows."""
+    """The second hash as four integers just under 2²³.
+
+    A cast to float32 keeps such an integer, and even a tiny weight decay changes it.
+    """
     return 2**23 - np.frombuffer(digest[_BY_NAMES], "<u2").astype(np.int32)
 
 

@@ -18,12 +18,13 @@ from ultrajax._core.support import definiteness, subsets
 from ultrajax._core.support.pickles import PICKLE_FORMAT, Immutable, restored, stored
 from ultrajax._core.tree import Tree, _restore_tree, single
 from ultrajax._device import linalg
-from ultrajax._device.guards import nan_unless
+from ultrajax._device.guards import everywhere, nan_unless
 from ultrajax._device.sums import entries, nodes, routes
 from ultrajax._host import drawing, topology
 from ultrajax._host.levels import Levels
 from ultrajax._host.preorder import sorted_preorder
 from ultrajax._host.pytrees import exportable
+from ultrajax._plumbing.indexing import iota, opaque
 from ultrajax._plumbing.settling import settled
 from ultrajax._plumbing.sharding import on_mesh
 
@@ -127,6 +128,25 @@ class Ultrametric(Immutable):
     # SciPy looks for these two.
     rmatvec = matmat = matvec
 
+    def causal_matvec(self, x: Any, *, axis: int = 0) -> Array:
+        """Returns `tril(A) @ x` along `axis`, in O(n): entry `i` sums over `j <= i`.
+
+        No later entry of `x` changes an earlier result, even if it is NaN. The leaves must be in
+        the tree's order, as from `from_fiedler` or sorted groups. Any other tree raises, or gives
+        NaN if it is traced.
+
+        >>> print(uj.from_fiedler([2, 1], 3).causal_matvec([1, 10, np.nan]))
+        [ 3. 32. nan]
+        """
+        x, rank = arrays.operand(x, "x", self.dtype), checked(self).tree._ordering.rank
+        axis = arrays.checked_axis(x, axis, len(rank), "x")
+        if arrays.is_readable(rank) and (np.diff(jax.device_get(rank)) != 1).any():
+            raise ValueError(
+                "a causal product needs the leaves in the tree's order, so that tree.leaf_order is "
+                "0..n-1; use A.submatrix(A.tree.leaf_order), and put x in that order too"
+            )
+        return _multiply_causally(axis, self._tree._levels, rank, self._f, x)
+
     def __matmul__(self, x: Any) -> Array:
         if isinstance(x, Ultrametric):
             raise TypeError(
@@ -228,7 +248,7 @@ class Ultrametric(Immutable):
             (self._tree.parents, self._f, result.f),
             not isinstance(other, Ultrametric),
         )
-        if is_scalar and result.dtype == np.float32 and arrays.is_readable(values):
+        if is_scalar and result.dtype != np.float64 and arrays.is_readable(values):
             parents, before, after = jax.device_get(values)
             with np.errstate(invalid="ignore"):
                 lengths = before.astype(float) - before[parents].astype(float)
@@ -322,7 +342,7 @@ class Ultrametric(Immutable):
         definiteness.check_positive_definite(checked(self).tree, self._f)
 
     def submatrix(self, rows: Any) -> "Ultrametric":
-        """Returns the operator for `M[rows][:, rows]`, on a new binary tree built on the host.
+        """Returns the operator for `M[rows][:, rows]`, on a new binary tree.
 
         `rows` are integers in any order, and may repeat. Under a transform, a traced row
         that is out of range makes all of `f` NaN.
@@ -334,7 +354,7 @@ class Ultrametric(Immutable):
         return Ultrametric(*subsets.submatrix(checked(self).tree, self._f, rows))
 
     def pad(self, n: int) -> "Ultrametric":
-        """Returns `A` and then an identity block, on a binary tree of `n` leaves from the host.
+        """Returns `A` and then an identity block, on a binary tree of `n` leaves.
 
         >>> print(uj.from_dense([[3, 2], [2, 3]]).pad(3).to_dense())
         [[3. 2. 0.]
@@ -474,6 +494,15 @@ def _multiply_along(
         return routes.multiply(levels, f, x, packed=bundles, axis=axis, highest=highest)
 
     return arrays.apply_linear(multiply, (levels, bundles, f), x, arrays.promoted(f, x), axis)
+
+
+@partial(jax.jit, static_argnums=0)
+def _multiply_causally(axis: int, levels: Levels, rank: Array, f: Array, x: Array) -> Array:
+    def multiply(levels: Levels, rank: Array, f: Array, x: Array) -> Array:
+        f = nan_unless(everywhere(opaque(rank) == iota(len(rank))), f)
+        return routes.multiply_causally(levels, f, x, axis=axis)
+
+    return arrays.apply_linear(multiply, (levels, rank, f), x, arrays.promoted(f, x), axis)
 
 
 @jax.jit

@@ -4,10 +4,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.typing import DTypeLike
 
-from ultrajax._plumbing.absorbing import times_change
+from ultrajax._plumbing.absorbing import times_change, with_curvature
 
 
 def everywhere(condition: Array, axis: int | None = None) -> Array:
@@ -16,9 +17,9 @@ def everywhere(condition: Array, axis: int | None = None) -> Array:
 
 
 def one_or_nan(condition: Array, dtype: DTypeLike) -> Array:
-    """It holds no NaN of its own, which `debug_nans` and `checkify` would report."""
-    one_or_zero = condition.astype(dtype)
-    return one_or_zero / one_or_zero
+    """Chosen as bits: the compiler may rewrite 0 / 0, and `debug_nans` would report a constant."""
+    one, nan = np.array([1, np.nan], np.float32).view(np.int32)
+    return lax.bitcast_convert_type(jnp.where(condition, one, nan), np.float32).astype(dtype)
 
 
 @jax.custom_jvp
@@ -41,6 +42,16 @@ def nan_slope_unless(condition: Array, x: Array) -> Array:
 @nan_slope_unless.defjvp
 def _nan_slope_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Array]) -> Any:
     return nan_slope_unless(*primals), _nan_jvp(primals, tangents)[1]
+
+
+def all_nan_unless(condition: Array, x: Array, source: Array) -> Array:
+    """`nan_unless`, which makes the gradient NaN in all of `source`, even where `x` skips it."""
+    return nan_unless(condition, x + jnp.sum(jnp.where(condition, 0, source)).astype(x.dtype))
+
+
+def nan_curvature_unless(condition: Array, x: Array, change: Array) -> Array:
+    """For a rule: the `change` of `x`. Elsewhere, a second derivative that uses it is NaN."""
+    return with_curvature(one_or_nan(condition, x.dtype) - 1, x, change)
 
 
 @jax.custom_jvp

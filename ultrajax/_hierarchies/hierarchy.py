@@ -262,8 +262,7 @@ class Hierarchy:
          [1. 0. 3.]
          [3. 3. 0.]]
         """
-        heights = subtrees.heights(self._parents, self._preorder[0], self.lengths)
-        return Ultrametric(*self._rows(names, heights))
+        return Ultrametric(*self._rows(names, self._heights))
 
     def __repr__(self) -> str:
         def describe(node: int) -> str:
@@ -293,6 +292,10 @@ class Hierarchy:
     @cached_property
     def _depths(self) -> np.ndarray:
         return subtrees.depths(self._parents, self._preorder[0], self.lengths)
+
+    @cached_property
+    def _heights(self) -> np.ndarray:
+        return subtrees.heights(self._parents, self._preorder[0], self.lengths)
 
     @cached_property
     def _node_of(self) -> Lookup:

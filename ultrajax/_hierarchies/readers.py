@@ -154,7 +154,7 @@ def _covariance(
         H = H if rows is None else H._with_leaves(rows)
         A, origins = H.covariance(), np.arange(len(H.names))
     else:
-        parents, origins = induced(on_host(H.tree, "order"), rows)
+        parents, origins = induced(on_host(H.tree, "order"), rows, len(rows))
         A = covariance_of(Tree.from_parents(parents), H._depths[origins])
     if not with_node_labels:
         return A, labels

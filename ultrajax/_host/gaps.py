@@ -67,10 +67,8 @@ def bounding_gaps(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return _nearest_smaller_before(keys), len(keys) - 1 - _nearest_smaller_before(keys[::-1])[::-1]
 
 
-def induced_tree(
-    ordering: Ordering, fork_nodes: np.ndarray, rows: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The binary tree that joins the leaves `rows`: its parents, and each node's origin.
+def induced_gaps(ordering: Ordering, fork_nodes: np.ndarray, rows: np.ndarray) -> tuple:
+    """The binary tree that joins the leaves `rows`: its order and gaps, and each node's origin.
 
     `fork_nodes` is the node of each fork, in pre-order.
     """
@@ -81,7 +79,7 @@ def induced_tree(
     repeated = rank[:-1] == rank[1:]
     origins = np.where(repeated, rows[order[:-1]], fork_nodes[keys])
     keys[repeated] = len(fork_nodes)
-    return parents_from_gaps(order, keys), np.concatenate([rows, origins])
+    return order, keys, np.concatenate([rows, origins])
 
 
 def _nearest_smaller_before(keys: np.ndarray) -> np.ndarray:

@@ -11,23 +11,23 @@ import numpy as np
 from jax import Array
 
 from ultrajax._host.levels import NONE, Levels
-from ultrajax._plumbing.forms import Checked, Step, keeps_digits
+from ultrajax._plumbing.forms import Float32Safety, Step, keeps_digits
 from ultrajax._plumbing.kernels import Kernel
 from ultrajax._plumbing.walks import Forks, read, walk
 
 
-def checked_forks(levels: Levels) -> Checked:
-    return _checked(levels, _over_forks, levels, levels.fork_parent)
+def forks_with_safety(levels: Levels) -> Float32Safety:
+    return _with_safety(levels, _over_forks, levels, levels.fork_parent)
 
 
-def checked_nodes(tree: Any) -> Checked:
+def nodes_with_safety(tree: Any) -> Float32Safety:
     """For a tree of any arity, with a `parent` and a downward `order`."""
-    return _checked(tree, _over_nodes, tree.order, tree.parent)
+    return _with_safety(tree, _over_nodes, tree.order, tree.parent)
 
 
-def _checked(tree: Any, count: Kernel, indices: Any, parent: Array) -> Checked:
+def _with_safety(tree: Any, count: Kernel, indices: Any, parent: Array) -> Float32Safety:
     (additions,) = count(indices, parent, rows=(len(parent), 1))
-    return Checked(tree, keeps_digits(additions[0]))
+    return Float32Safety(tree, keeps_digits(additions[0]))
 
 
 def _walk_forks(levels: Levels, parent: Array, *, rows: Any) -> Sequence[Array]:

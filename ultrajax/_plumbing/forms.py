@@ -25,7 +25,7 @@ class Step(enum.Enum):
 
 
 @jax.tree_util.register_pytree_node_class
-class Checked(NamedTuple):
+class Float32Safety(NamedTuple):
     """A kernel's indices, and whether a walk over them `keeps_digits` in float32.
 
     The flag is traced, or else a `bool`, which stays static so that only one form is compiled.
@@ -38,7 +38,7 @@ class Checked(NamedTuple):
         return ([self.tree], self.is_safe) if isinstance(self.is_safe, bool) else ([*self], None)
 
     @classmethod
-    def tree_unflatten(cls, known: bool | None, children: Any) -> "Checked":
+    def tree_unflatten(cls, known: bool | None, children: Any) -> "Float32Safety":
         return cls(*children) if known is None else cls(children[0], known)
 
 

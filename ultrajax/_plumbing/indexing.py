@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,7 +18,7 @@ def gather(values: Array, index: Array) -> Array:
     return values.at[index].get(mode="clip", wrap_negative_indices=False)
 
 
-def gather_or(default: float, values: Array, index: Array) -> Array:
+def gather_or(default: Any, values: Array, index: Array) -> Array:
     """`values[index]`, where `NONE` reads `default`."""
     return values.at[index].get(mode="fill", fill_value=default, wrap_negative_indices=False)
 
@@ -28,12 +28,13 @@ def gather_or_zero(values: Array, index: Array) -> Array:
     return gather_or(0, values, index)
 
 
-def _scatter(method: str, values: Array, index: Array, updates: Array) -> Array:
+def _scatter(method: str, values: Array, index: Array, updates: Any) -> Array:
     """`values.at[index].method(updates)`, in place. `NONE` drops an update."""
     return getattr(values.at[index], method)(updates, mode="drop", wrap_negative_indices=False)
 
 
-add_at, set_at = partial(_scatter, "add"), partial(_scatter, "set")
+add_at, set_at, min_at = (partial(_scatter, method) for method in ("add", "set", "min"))
+iota = partial(lax.iota, jnp.int32)
 
 
 def parent_slots(levels: Levels) -> Array:

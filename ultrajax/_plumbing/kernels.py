@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
 
-from ultrajax._plumbing.forms import Checked, Step, in_level_form
+from ultrajax._plumbing.forms import Float32Safety, Step, in_level_form
 from ultrajax._plumbing.mapping import defbatching
 from ultrajax._plumbing.schedules import Accelerator, Cpu, Schedule
 from ultrajax._plumbing.schedules.cpu import Work
@@ -84,7 +84,7 @@ class Kernel:
         contracted: `contracted(schedule, indices, *arrays, **static)`, level by level.
         walk: `walk(indices, *arrays, **static)`, node by node.
         step: what the recurrence does at a node, by which a schedule chooses the form. A call
-            may override it. If the indices are `Checked`, the two forms get their `tree`.
+            may override it. Of indices in a `Float32Safety`, the two forms get the `tree`.
     """
 
     def __init__(
@@ -113,7 +113,7 @@ class Kernel:
                 each = partial(run, schedule, structure=structure, stacked=stacked - 1, step=step)
                 return lax.map(lambda one: each(*one, **static), flat)
             indices, arrays = _unflattened(structure, flat)
-            tree, is_safe = indices if isinstance(indices, Checked) else (indices, False)
+            tree, is_safe = indices if isinstance(indices, Float32Safety) else (indices, False)
             form = _mapped(partial(contracted, schedule, **static), stacked)
             if not isinstance(schedule, Cpu):
                 return form(tree, *arrays)

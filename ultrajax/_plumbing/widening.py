@@ -27,7 +27,7 @@ def in_float64(function: Callable[..., Result], dtype: Any, *args: Any) -> Resul
     def widened(*args: Any) -> Result:
         return _cast(function(*_cast(args, np.float64)), dtype)
 
-    return widened(*args) if dtype == np.float64 else _sealed(widened, *args)
+    return widened(*args) if dtype == np.float64 else _traced_with_x64(widened, *args)
 
 
 def _cast(arrays: Any, dtype: Any) -> Any:
@@ -36,7 +36,7 @@ def _cast(arrays: Any, dtype: Any) -> Any:
     )
 
 
-def _sealed(function: Callable[..., Any], *args: Any) -> Any:
+def _traced_with_x64(function: Callable[..., Any], *args: Any) -> Any:
     with jax.enable_x64(True):
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     results = _with_x64.bind(*jax.tree.leaves(args), program=program)
@@ -66,9 +66,9 @@ def _jvp(arrays: Sequence[Array], tangents: Sequence[Any], *, program: Any) -> A
         return jax.jvp(function, [arrays[k] for k in moving], changes)[1]
 
     if [result.shape for result in program.out_avals] == [()]:  # One call then gives both.
-        value, gradient = _sealed(value_and_gradient, arrays)
+        value, gradient = _traced_with_x64(value_and_gradient, arrays)
         return [value], [sum(jnp.sum(times_change(*pair)) for pair in zip(gradient, changes))]
-    return _with_x64.bind(*arrays, program=program), _sealed(slopes, arrays, changes)
+    return _with_x64.bind(*arrays, program=program), _traced_with_x64(slopes, arrays, changes)
 
 
 def _transpose(cotangents: Sequence[Any], *arrays: Any, program: Any) -> list[Any]:
@@ -85,12 +85,12 @@ def _transpose(cotangents: Sequence[Any], *arrays: Any, program: Any) -> list[An
         return jax.vjp(function, *(arrays[k] for k in unknown))[1](cotangents)
 
     given = [*map(ad.instantiate_zeros, at_zero)], [cotangents[k] for k in used]
-    pulled = dict(zip(unknown, _sealed(pulled_back, *given)))
+    pulled = dict(zip(unknown, _traced_with_x64(pulled_back, *given)))
     return [pulled.get(k) for k in range(len(arrays))]
 
 
 def _batch(arrays: Sequence[Array], axes: Sequence[Any], *, program: Any) -> Any:
-    results = _sealed(jax.vmap(jaxpr_as_fun(program), tuple(axes)), *arrays)
+    results = _traced_with_x64(jax.vmap(jaxpr_as_fun(program), tuple(axes)), *arrays)
     return results, [0] * len(results)
 
 

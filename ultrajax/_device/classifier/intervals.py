@@ -1,5 +1,9 @@
 """Log-sums of the logits over nested intervals of the classes, in leaf order.
 
+A label's loss needs the log-sum below each of its ancestors, and no others. So the m logits are cut
+into blocks of about √m, whose log-sums cost about one plain softmax. An interval is then some whole
+blocks and two partial ones. Plain autodiff gives the derivatives.
+
 `logits` is `(..., m)`. The intervals are `(D, ...)`: the first holds every class, and each
 holds the next. Every log-sum has its own maximum, so none underflows.
 """
@@ -16,6 +20,9 @@ from ultrajax._device.sums import segments
 from ultrajax._host.paths import Paths
 from ultrajax._plumbing.indexing import gather
 from ultrajax._plumbing.settling import settled
+
+# Measured on a CPU, in logits read. There are about √m blocks.
+_COST_OF_A_BLOCK = 100
 
 
 class LogSums(NamedTuple):
@@ -73,8 +80,11 @@ def along_steps(paths: Paths, labels: Array, logits: Array) -> tuple[Array, LogS
 
 
 def _masks_pay(n_intervals: int, m: int, is_shuffled: bool) -> bool:
-    """Masks cost a pass for each interval. Blocks cost more for few classes, or shuffled ones."""
-    return n_intervals <= max(2, 1 + is_shuffled + 100 / math.sqrt(m))
+    """Masks cost a pass over the logits for each interval, and two intervals are always worth that.
+
+    Blocks cost one pass, one more to put shuffled classes in order, and some work on each block.
+    """
+    return n_intervals <= max(2, 1 + is_shuffled + _COST_OF_A_BLOCK / math.sqrt(m))
 
 
 def _by_masks(place: Array, start: Array, stop: Array, logits: Array) -> LogSums:
@@ -162,7 +172,10 @@ def picked_blocks(blocks: Array, numbers: Array) -> Array:
 
 
 def block_size(m: int) -> int:
-    """Near √m, and a divisor of m if there is one, since padding costs a copy."""
+    """Within a factor of about √2 of √m.
+
+    A divisor of m is best, since padding costs a copy. Next is a multiple of 8, a CPU's vector.
+    """
     ideal = math.sqrt(m)
     near = range(math.ceil(0.7 * ideal), math.ceil(1.4 * ideal))
     return min(near, key=lambda size: (m % size > 0, size % 8 > 0, abs(size - ideal)))

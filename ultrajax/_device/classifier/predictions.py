@@ -1,10 +1,16 @@
-"""The label that a row of logits predicts. No row here holds a NaN."""
+"""The label that a row of logits predicts. It means nothing for a row that `has_nan`."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ultrajax._device.classifier.intervals import along_steps, block_size, in_blocks, picked_blocks
+from ultrajax._device.classifier.intervals import (
+    along_steps,
+    block_size,
+    in_blocks,
+    picked,
+    picked_blocks,
+)
 from ultrajax._device.guards import top_or_zero
 from ultrajax._device.sums import folds
 from ultrajax._device.sums.folds import Branches
@@ -19,14 +25,19 @@ _SLACK = 4
 
 
 def likeliest(logits: Array) -> Array:
-    """`argmax` of the last axis, which on a CPU is several times slower than a maximum."""
+    """`argmax` of the last axis. On long rows, a CPU is three times as fast by blocks."""
     if (m := logits.shape[-1]) < _FEW:
-        is_best = logits == jnp.max(logits, -1, keepdims=True)
-        number = lax.broadcasted_iota(np.float32, logits.shape, logits.ndim - 1)
-        return jnp.min(jnp.where(is_best, number, m - 1), -1).astype(np.int32)
+        return lax.argmax(logits, logits.ndim - 1, np.int32)
     blocks = in_blocks(logits, block_size(m))
     best = likeliest(jnp.max(blocks, -1))
     return best * blocks.shape[-1] + likeliest(picked_blocks(blocks, best[..., None])[..., 0, :])
+
+
+def has_nan(logits: Array) -> Array:
+    """`argmax` chooses a NaN, but the maximum of a block may drop it."""
+    if logits.shape[-1] < _FEW:
+        return jnp.isnan(picked(logits, likeliest(logits)))
+    return jnp.isnan(jnp.abs(logits).sum(-1))
 
 
 def first_confident(

@@ -25,8 +25,9 @@ def compared(
     predicted = jnp.where(meeting == labels, labels, predicted)
 
     def share_of(node: Array) -> Array:
-        whole = gather(distance, node)
-        return jnp.where(whole == 0, 1, gather(distance, meeting) / jnp.where(whole == 0, 1, whole))
+        part, whole = gather(distance, meeting), gather(distance, node)
+        # A GPU's division is approximate, so a / a need not be 1.
+        return jnp.where(part == whole, 1, part / jnp.where(whole == 0, 1, whole))
 
     cost = jnp.where(predicted == labels, 0, gather(height, meeting))
     return meeting == predicted, share_of(predicted), share_of(labels), cost

@@ -1,5 +1,8 @@
 """A Gaussian given edge by edge: z(u) = T z(parent) + s + N(0, Q), with k values a node.
 
+It needs precisions in place of variances, since T may be zero and a row may observe one trait of
+several. It runs in float64, since beside one row with almost no noise, float32 loses all others.
+
 `routes.py` is the way in. It sends the scalar case to `brownian.py`. For any other, read
 `observations.py`, `elimination.py`, `posterior.py` and `density.py`. They send the `maps.py`
 through the tree by `passes.py`, and `soundness.py` says when to trust the result.

@@ -2,7 +2,7 @@
 
     dλ = yᵀ dB y        dy = -(B - λ)⁺ dB y
 
-Along the vectors that were found, that inverse is 1 / (their λ - this λ). The rest is a solve.
+The inverse acts beside y. For a whole space it acts beside all of that space's vectors.
 """
 
 from functools import partial
@@ -13,34 +13,42 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ultrajax._device.guards import nan_unless, one_or_nan
-from ultrajax._device.spectrum.counting import bisect
+from ultrajax._device.guards import nan_curvature_unless, nan_slope_unless, nan_unless
+from ultrajax._device.spectrum.counting import bisect, count_below
 from ultrajax._device.spectrum.pencil import Accuracy, Pencil, nonzero
-from ultrajax._device.spectrum.vectors import inverse_iteration
+from ultrajax._device.spectrum.vectors import inverse_iteration, start_vectors
 from ultrajax._host.levels import Levels
-from ultrajax._plumbing.absorbing import times_change
 
-# In units of the bound: how far a derivative's solve keeps from its singular shift. Closer
-# eigenvalues count as repeated.
-_DISTANCE = 2.0**-38
+# In units of the bound: how far a derivative's solve keeps from its singular shift, and how far
+# the other eigenvalues must keep. Each refinement divides the error by the ratio of the two.
+_DISTANCE, _LEAST_GAP = 2.0**-39, 2.0**-30
 _REFINEMENTS = 4
+# The last refinement may change a solution by this much, which is half of float64's digits.
 _CONVERGED = 2.0**-26
 
 
 class Request(NamedTuple):
-    """What is static in a call."""
+    """What is static in a call. With `as_space`, only the span of the vectors is wanted."""
 
     k: int
     center: bool
     accuracy: Accuracy
+    as_space: bool = False
+
+
+class Pairs(NamedTuple):
+    """`(k,)` values, `(n, k)` orthonormal vectors of B, and which of those have a derivative."""
+
+    values: Array
+    vectors: Array
+    has_gap: Array
 
 
 def _values(request: Request, levels: Levels, start: Array, f: Array, mass: Any) -> Any:
     """The pencil, its bound, whether the input is valid, and the eigenvalues from `start` on."""
     pencil = Pencil(levels, f, mass, request.center).without_constant()
     bound, positions = pencil.bound(), start + jnp.arange(request.k, dtype=start.dtype)
-    is_valid = (start >= 0) & (start <= pencil.size - request.k)
-    is_valid &= pencil.is_sound(bound, request.accuracy.tolerance)
+    is_valid = (start >= 0) & (start <= pencil.size - request.k) & pencil.is_sound(bound)
     return pencil, bound, is_valid, bisect(pencil, bound, positions, request.accuracy.width)
 
 
@@ -51,75 +59,99 @@ def eigenvalues(request: Request, levels: Levels, start: Array, f: Array, mass: 
     return nan_unless(is_valid, values)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def eigenpairs(
-    request: Request, levels: Levels, start: Array, f: Array, mass: Any
-) -> tuple[Array, Array]:
-    """`(k,)` values, and `(n, k)` orthonormal vectors of B."""
-    pencil, bound, is_valid, values = _values(request, levels, start, f, mass)
-    vectors, _, is_accurate = inverse_iteration(pencil, bound, values, request.accuracy)
-    is_valid &= is_accurate
-    return nan_unless(is_valid, values), nan_unless(is_valid[None], vectors)
-
-
-def _changed(request: Request, primals: Any, tangents: Any) -> tuple[Array, Array, Array]:
-    """λ, y and dB y. A gradient that uses a pair of NaNs is NaN."""
-    values, vectors = eigenpairs(request, *primals)
-
-    def times(f: Array, mass: Any) -> Array:
-        return Pencil(primals[0], f, mass, request.center).times(vectors)
-
-    return values, vectors, jax.jvp(times, primals[2:], tangents[2:])[1]
-
-
 @eigenvalues.defjvp
 def _eigenvalues_jvp(request: Request, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    values, vectors, changes = _changed(request, primals, tangents)
-    return values, jnp.sum(vectors * changes, axis=0)
+    pairs, changes = _changed(request, primals, tangents)
+    return pairs.values, _value_changes(pairs, changes)
 
 
-@eigenpairs.defjvp
-def _eigenpairs_jvp(request: Request, primals: Any, tangents: Any) -> Any:
-    values, vectors, changes = _changed(request, primals, tangents)
+def eigenpairs(request: Request, *problem: Any) -> tuple[Array, Array]:
+    """`(k,)` values, and `(n, k)` orthonormal vectors of B.
+
+    A derivative may run the solver again, which on a GPU may find other signs, or another basis of
+    a repeat. So the fixed start vectors choose among those.
+    """
+    values, vectors, has_gap = _pairs(request, *problem)
+    overlaps = lax.stop_gradient(vectors).T @ start_vectors(vectors.shape)
+    if request.as_space:
+        rotation, overlaps = jnp.linalg.qr(overlaps)
+        vectors = vectors @ rotation
+    vectors = jnp.where(jnp.diagonal(overlaps)[None] < 0, -vectors, vectors)
+    return values, nan_slope_unless(has_gap[None], vectors)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _pairs(request: Request, levels: Levels, start: Array, f: Array, mass: Any) -> Pairs:
+    """A vector with no gap has a finite derivative here, since NaN would spread to the others."""
+    pencil, bound, is_valid, values = _values(request, levels, start, f, mass)
+    vectors, is_accurate = inverse_iteration(pencil, bound, values, request.accuracy)
+    is_valid &= is_accurate
+
+    # How many eigenvalues lie near each one, or near the whole range of a space.
+    ends = (values[:1], values[-1:]) if request.as_space else (values, values)
+    gap = _LEAST_GAP * nonzero(bound)
+    below, up_to = jnp.split(
+        count_below(pencil, bound, jnp.append(ends[0] - gap, ends[1] + gap)), 2
+    )
+    has_gap = up_to - below == (request.k if request.as_space else 1)
+    return Pairs(nan_unless(is_valid, values), nan_unless(is_valid[None], vectors), has_gap)
+
+
+@_pairs.defjvp
+def _pairs_jvp(request: Request, primals: Any, tangents: Any) -> tuple[Pairs, Pairs]:
+    pairs, changes = _changed(request, primals, tangents)
     levels, _, f, mass = primals
     pencil = Pencil(levels, f, mass, request.center).without_constant()
-    distance = _DISTANCE * nonzero(pencil._replace(f=lax.stop_gradient(pencil.f)).bound())
-    distance, coupling = lax.stop_gradient(distance), vectors.T @ changes
-
-    # A repeated eigenvalue's vector has no derivative.
-    gaps, is_own = values[None] - values[:, None], np.eye(request.k, dtype=bool)
-    is_apart = jnp.abs(gaps) > distance
-    inverse_gaps = one_or_nan(is_apart | is_own, gaps.dtype) / jnp.where(is_apart, gaps, jnp.inf)
-    among_found = vectors @ times_change(inverse_gaps, coupling)
-    if request.k == pencil.size:
-        return (values, vectors), (jnp.diagonal(coupling), among_found)
-    others = _solve_beside(pencil, distance, values, vectors, changes - vectors @ coupling)
-    return (values, vectors), (jnp.diagonal(coupling), among_found - others)
+    d_values = _value_changes(pairs, changes)
+    d_vectors = -_solve_beside(pencil, pairs, request.as_space, changes)
+    # Without a gap any change will do but zero, which would absorb the NaN of `eigenpairs`.
+    d_vectors = jnp.where(pairs.has_gap[None], d_vectors, changes + d_values[None])
+    no_change = np.zeros(pairs.has_gap.shape, jax.dtypes.float0)
+    return pairs, Pairs(d_values, d_vectors, no_change)  # type: ignore[arg-type]
 
 
-def _solve_beside(
-    pencil: Pencil, distance: Array, values: Array, vectors: Array, b: Array
-) -> Array:
-    """(B - λ)⁻¹ b for each column's λ, orthogonal to all the vectors. NaN if λ is repeated there.
+def _changed(request: Request, primals: Any, tangents: Any) -> tuple[Pairs, Array]:
+    """The pairs, and dB y. A gradient that uses a pair of NaNs is NaN."""
+    pairs = _pairs(request, *primals)
 
-    It solves at a `distance` from λ, and refines.
-    """
+    def times(f: Array, mass: Any) -> Array:
+        return Pencil(primals[0], f, mass, request.center).times(pairs.vectors)
+
+    return pairs, jax.jvp(times, primals[2:], tangents[2:])[1]
+
+
+def _value_changes(pairs: Pairs, changes: Array) -> Array:
+    slopes = jnp.sum(pairs.vectors * changes, axis=0)
+    return nan_curvature_unless(pairs.has_gap, pairs.values, slopes)
+
+
+def _solve_beside(pencil: Pencil, pairs: Pairs, as_space: bool, b: Array) -> Array:
+    """(B - λ)⁺ b for each column's λ, or zero without a gap. It solves near λ, and refines."""
+    values, vectors, has_gap = pairs
+    unit = lax.stop_gradient(nonzero(pencil.bound()))
 
     def beside(x: Array) -> Array:
-        return pencil.centered(x - vectors @ (vectors.T @ x))
+        along = vectors @ (vectors.T @ x) if as_space else vectors * jnp.sum(vectors * x, 0)[None]
+        return jnp.where(has_gap[None], pencil.centered(x - along), 0)
+
+    # Second derivatives move a space's basis off the eigenvectors, so there λ is a matrix.
+    within = vectors.T @ pencil.times(vectors) if as_space else values[None]
 
     def times(x: Array) -> Array:
-        """On the vectors themselves it is the identity, so that it has an inverse."""
+        """In units of the bound. On the rest it is the identity, so that it has an inverse."""
         part = beside(x)
-        return beside(pencil.times(part) - values[None] * part) + (x - part)
+        shifted = pencil.times(part) - (part @ within if as_space else part * within)
+        return beside(shifted / unit) + (x - part)
 
     def solve(_: object, b: Array) -> Array:
         def refine(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            step = beside(pencil.solve(values + distance, beside(b - times(state[0]))))
+            residual = beside(b - times(state[0]))
+            step = beside(unit * pencil.solve(values + _DISTANCE * unit, residual))
             return state[0] + step, step
 
         x, step = lax.fori_loop(0, _REFINEMENTS, refine, (jnp.zeros_like(b),) * 2)
-        size, change = (jnp.max(jnp.abs(y), axis=0, keepdims=True) for y in (x, step))
+        # If b lies along the vectors, x is only rounding, and so b counts in the size too.
+        size, change = (jnp.max(y, axis=0, keepdims=True) for y in (abs(x) + abs(b), abs(step)))
         return nan_unless(change <= _CONVERGED * size, x + (b - beside(b)))
 
-    return lax.custom_linear_solve(times, b, solve, symmetric=True)
+    return beside(lax.custom_linear_solve(times, beside(b) / unit, solve, symmetric=True))

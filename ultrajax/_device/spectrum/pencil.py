@@ -17,6 +17,8 @@ from ultrajax._host.levels import Levels
 from ultrajax._plumbing.settling import settled
 
 EPS = float(np.finfo(np.float64).eps)
+# In units of the bound: the largest error that is not NaN, in either precision.
+WORST_ERROR = float(np.finfo(np.float32).eps)
 
 
 class Accuracy(NamedTuple):
@@ -26,7 +28,7 @@ class Accuracy(NamedTuple):
         width: of an eigenvalue's last bracket.
         offset: from an eigenvalue to its shift, so that a cluster is amplified evenly.
         rounds: the fewest solves for a vector.
-        tolerance: the largest error that is not NaN.
+        tolerance: the residual at which a vector is finished.
     """
 
     width: float
@@ -39,7 +41,7 @@ class Accuracy(NamedTuple):
         if dtype == np.float64:
             return cls(2 * EPS, 16 * EPS, 2, max(256, 16 * math.sqrt(n)) * EPS)
         # A count is much cheaper than a solve, and with so narrow a bracket one solve will do.
-        return cls(2.0**-40, 2.0**-39, 1, float(np.finfo(np.float32).eps))
+        return cls(2.0**-40, 2.0**-39, 1, WORST_ERROR)
 
 
 class Pencil(NamedTuple):
@@ -114,7 +116,7 @@ class Pencil(NamedTuple):
         ones = jnp.ones_like(self.weights[:, None])
         return lax.fori_loop(0, 2, improve, (ones, jnp.full_like(ones[0, 0], jnp.inf)))[1]
 
-    def is_sound(self, bound: Array, tolerance: float) -> Array:
+    def is_sound(self, bound: Array) -> Array:
         """Whether the input is valid, and no mass is lost in the rounding of a length above it."""
         is_valid = everywhere(jnp.isfinite(self.f)) & jnp.isfinite(bound)
         if self.mass is None:
@@ -122,7 +124,7 @@ class Pencil(NamedTuple):
         lengths = jnp.abs(edge_lengths(self.levels, self.f))
         rounding = EPS * lengths * binary_subtree_sums(self.levels, 1 / self.mass)
         is_positive = everywhere((self.mass > 0) & jnp.isfinite(self.mass))
-        return is_valid & is_positive & everywhere(rounding <= tolerance * bound)
+        return is_valid & is_positive & everywhere(rounding <= WORST_ERROR * bound)
 
 
 def nonzero(size: Array) -> Array:

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ultrajax._device.guards import nan_unless
+from ultrajax._device.guards import everywhere, nan_unless
 from ultrajax._host.gaps import Ordering
 from ultrajax._host.layout import Nodes
 from ultrajax._host.levels import NONE, Levels, half_rounds
-from ultrajax._plumbing.indexing import gather, opaque, set_at
+from ultrajax._plumbing.indexing import gather, iota, opaque, set_at
 from ultrajax._plumbing.sharding import broadcast_spec, on_mesh
 
 
@@ -58,7 +58,22 @@ def _leaf_below(levels: Levels, nodes: Nodes, node: Array) -> Array:
 
 
 def _meeting(levels: Levels, ordering: Ordering, i: Array, j: Array) -> Array:
-    """The node at which the leaves i and j meet, in O(log n) each."""
+    """The node at which the leaves i and j meet."""
+    return jnp.where(i == j, i, _node_of(levels, _highest_gap(ordering, i, j)))
+
+
+def induced_gaps(levels: Levels, ordering: Ordering, rows: Array) -> tuple[Array, ...]:
+    """`induced_gaps` of `_host/gaps.py`, and whether the rows are in range."""
+    rows, in_range = _counted(rows, levels.n_leaves, levels.n_leaves)
+    _, order = lax.sort((gather(ordering.rank, rows), iota(len(rows))), num_keys=2)
+    i, j = gather(rows, order[:-1]), gather(rows, order[1:])
+    keys = _highest_gap(ordering, i, j)
+    origins = jnp.append(rows, jnp.where(i == j, i, _node_of(levels, keys)))
+    return order, keys, origins, everywhere(in_range)
+
+
+def _highest_gap(ordering: Ordering, i: Array, j: Array) -> Array:
+    """The fork between two leaves, by its number in pre-order, or `NONE`. Each takes O(log n)."""
     n = len(ordering.rank)
     first, second = gather(ordering.rank, i), gather(ordering.rank, j)
 
@@ -71,7 +86,7 @@ def _meeting(levels: Levels, ordering: Ordering, i: Array, j: Array) -> Array:
 
     span = n + jnp.minimum(first, second), n + jnp.maximum(first, second)
     *_, highest = lax.fori_loop(0, n.bit_length() + 1, climb, (*span, jnp.full_like(i, NONE)))
-    return jnp.where(i == j, i, _node_of(levels, highest))
+    return highest
 
 
 @jax.jit

@@ -12,8 +12,8 @@ from jax import Array
 
 from ultrajax._device.sums import segments, sweeps
 from ultrajax._host.levels import NONE, Levels
-from ultrajax._plumbing.drift import checked_nodes
-from ultrajax._plumbing.forms import Checked, Step
+from ultrajax._plumbing.drift import nodes_with_safety
+from ultrajax._plumbing.forms import Float32Safety, Step
 from ultrajax._plumbing.indexing import (
     PRODUCT,
     SUM,
@@ -57,7 +57,7 @@ def sweep(
     by = [] if weights is None else [align(weights, values)]
     if fold is not SUM:
         return _selections(tree, values, up=up, fold=fold)[0]
-    return _sums(checked_nodes(tree), *by, values, up=up, fold=fold)[0]
+    return _sums(nodes_with_safety(tree), *by, values, up=up, fold=fold)[0]
 
 
 def _walk(tree: InnerTree, *arrays: Array, up: bool, fold: Fold) -> Sequence[Array]:
@@ -140,7 +140,7 @@ class _Runs(NamedTuple):
 
 
 def _jvp(
-    indices: Checked, arrays: list[Array], tangents: list[Any], *, up: bool, fold: Fold
+    indices: Float32Safety, arrays: list[Array], tangents: list[Any], *, up: bool, fold: Fold
 ) -> Any:
     """A change in a weight acts as a source at its edge's receiving end."""
     (sums,), (*dw, sources) = _sums(indices, *arrays, up=up, fold=fold), tangents

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ultrajax._host.levels import Levels
-from ultrajax._plumbing.forms import Checked, Step
+from ultrajax._plumbing.forms import Float32Safety, Step
 from ultrajax._plumbing.indexing import align, gather, gather_or_zero
 from ultrajax._plumbing.kernels import Kernel
 from ultrajax._plumbing.schedules import Schedule
@@ -73,7 +73,7 @@ def _at_leaves(levels: Levels, diagonal: Array, f: Array, p: Array, x: Array) ->
     return gather(p, levels.leaf_parent) + (diagonal - gather(f, levels.leaf_parent)) * x
 
 
-def _jvp(forks: Checked, arrays: list[Array], tangents: list[Any], **static: Any) -> Any:
+def _jvp(forks: Float32Safety, arrays: list[Array], tangents: list[Any], **static: Any) -> Any:
     """A change in f enters as in `routes._by_siblings`, so that no gradient takes a difference."""
     (diagonal, f, *_, x), (d_diagonal, df, *dt, dx) = arrays, tangents
     levels, product = forks.tree, partial(algorithm_2, forks, diagonal, f, **static)
@@ -94,7 +94,9 @@ def _sums_at(points: Array, x: Array, s: Array) -> Array:
     return jnp.where(is_leaf, gather(x, points), gather(s, points - len(x)))
 
 
-def _transpose(forks: Checked, arrays: list[Any], cotangents: list[Any], **static: Any) -> Any:
+def _transpose(
+    forks: Float32Safety, arrays: list[Any], cotangents: list[Any], **static: Any
+) -> Any:
     """The map (x, t) -> (y, s) is symmetric."""
     (diagonal, f, *t, _), (in_y, in_s) = arrays, cotangents
     operands = [in_y] if in_s is None else [in_s, jnp.zeros_like(in_s) if in_y is None else in_y]

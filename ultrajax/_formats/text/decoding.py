@@ -4,7 +4,6 @@ import codecs
 import gzip
 import io
 import os
-import re
 import zlib
 from collections.abc import Generator, Iterator
 from contextlib import closing
@@ -23,8 +22,6 @@ _MARKS = (
 )
 # Enough to tell a format by.
 _HEAD = 1024
-# What Windows-1252 makes of other encodings: rare signs, or long runs of accents.
-_IMPLAUSIBLE = re.compile(r"[\udc80-\udc91\udc93-\udc9f]|\udc92(?![A-Z]|s\b|\Z)|[\udc80-\udcff]{3}")
 
 
 def read_chunks(source: Any, encoding: str | None) -> Generator[str, None, None]:
@@ -44,11 +41,10 @@ def repaired(text: str) -> str:
         text.encode()
     except UnicodeEncodeError:
         western = text.encode(errors="surrogateescape").decode("cp1252")
-        if _IMPLAUSIBLE.search(text):
-            warn(
-                "the file is not UTF-8, and some labels look wrong as Windows-1252; name its "
-                'encoding, as in encoding="mac_roman"'
-            )
+        warn(
+            "the file is not UTF-8, so labels were read as Windows-1252, which may be wrong. Name "
+            'its encoding, as in encoding="cp1252", encoding="cp1250" or encoding="mac_roman"'
+        )
         return western
     return text
 

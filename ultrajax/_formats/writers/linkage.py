@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ultrajax._arguments.advice import warn
 from ultrajax._arguments.arrays import finite_reals, on_host
 from ultrajax._core.operator import Ultrametric, checked
 from ultrajax._core.support.subsets import induced
@@ -24,12 +25,20 @@ def to_linkage(A: Ultrametric) -> np.ndarray:
     if n < 2:
         raise ValueError("a linkage needs at least two rows")
     if (child_counts(parents)[n:] != 2).any():
-        parents, origins = induced(tree, np.arange(n))
+        parents, origins = induced(tree, np.arange(n), n)
         f = f[origins]
     f = finite_reals(f, "f", or_infinite=True).astype(float)
     require_zero_diagonal(f[:n])
     if f.min() < 0:
         raise ValueError(f"a linkage has no negative distances, but A holds {f.min()}")
+    merges = n + np.flatnonzero(parents[n:] >= 0)
+    own, above = f[merges], f[parents[merges]]
+    if (above <= own).all() and (above < own).any():
+        warn(
+            'the heights of A all fall towards the root, as with kind="widest", but SciPy reads '
+            "them as distances. Turn them round first: A.with_f(A.f.max() - A.f), with its "
+            "diagonal cleared"
+        )
 
     nodes, sizes = any_preorder(parents, n)
     place = inverse_permutation(nodes)[n:]

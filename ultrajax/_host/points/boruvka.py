@@ -11,6 +11,9 @@ from ultrajax._host.points.exits import Exits, distances
 from ultrajax._host.spanning import spanning_forest
 
 _NEIGHBOURS = 8
+# A power of two changes no digit. It brings the spread to 2**_WIDEST, whose square leaves room for
+# a sum over the coordinates. Below _SHORTEST, a square underflows.
+_WIDEST, _SHORTEST = 490, 2.0**-511
 # A search takes as long as many rounds on the lists, so it waits until so few components are sure.
 _FEW_SURE = 1 / 8
 
@@ -18,9 +21,8 @@ _FEW_SURE = 1 / 8
 def spanning_tree(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`(n - 1, 2)` edges and their ascending lengths, for finite `(n, d)` points in float64."""
     n, d = points.shape
-    # A power of two changes no digit, and keeps the squares in range.
-    spreads = np.ptp(points / 2, axis=0)
-    exponent = np.frexp(spreads.max())[1]
+    given, spreads = points, np.ptp(points / 2, axis=0)
+    exponent = np.frexp(spreads.max())[1] - _WIDEST
     points = np.ldexp(np.where(spreads > 0, points, 0), -exponent)  # A constant could overflow.
 
     # Along a line, copies come next to each other. In one dimension that is the whole tree.
@@ -34,7 +36,15 @@ def spanning_tree(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         edges = np.concatenate([edges[is_copy], distinct[_candidates(points[distinct])]])
     lengths = distances(points, *edges.T)
     used = spanning_forest(edges, lengths, n, widest=False)
-    return edges[used], np.ldexp(lengths[used], exponent)
+    edges, lengths = np.sort(edges[used]), lengths[used]
+    tiny = edges[lengths < _SHORTEST]
+    if len(lost := tiny[(given[tiny[:, 0]] != given[tiny[:, 1]]).any(axis=1)]):
+        i, j = lost[0]
+        raise ValueError(
+            f"points {i} and {j} differ by under 1e-300 of the spread of all the points, so the "
+            "squares of their distances do not fit in float64; drop or clip the outliers"
+        )
+    return edges, np.ldexp(lengths, exponent)
 
 
 def _candidates(points: np.ndarray) -> np.ndarray:

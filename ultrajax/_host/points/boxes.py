@@ -7,6 +7,8 @@ import numpy as np
 from ultrajax._host.points.exits import Exits, distances, norms
 
 _MOST_PAIRS = 2**13
+_FAR_SMALLER = 1 / 16
+_SIDES = np.array([[0, 0, 1, 1], [0, 1, 0, 1]])[..., None]
 
 
 class Boxes:
@@ -24,6 +26,7 @@ class Boxes:
         self._points, self._slots = points, starts
         self._low, self._high = self._over(np.minimum, points), self._over(np.maximum, points)
         self._first = self._over(np.minimum, np.arange(len(points)))
+        self._size = np.max(self._high - self._low, axis=1)
 
     def _over(self, fold: Callable[..., np.ndarray], values: np.ndarray) -> np.ndarray:
         """From a value for each point to one for each box."""
@@ -31,6 +34,16 @@ class Boxes:
         while len(levels[-1]) > 1:
             levels.append(fold(levels[-1][::2], levels[-1][1::2]))
         return np.concatenate([levels[-1], *levels[::-1]])
+
+    def _halves(self, pairs: np.ndarray) -> np.ndarray:
+        """`(2, m)` pairs of boxes, to the pairs of their halves. A far smaller box stays whole.
+
+        Otherwise every point of a ring would meet every point of a speck at its centre.
+        """
+        sizes = self._size[pairs]
+        splits = (sizes > _FAR_SMALLER * sizes[::-1])[:, None]
+        halves = np.where(splits, 2 * pairs[:, None] + _SIDES, pairs[:, None])
+        return halves[:, (splits | (_SIDES == 0)).all(axis=0)]
 
     def search(self, exits: Exits, is_wanted: np.ndarray, reach: np.ndarray) -> None:
         """Make the exits of the wanted points' components the shortest there are."""
@@ -47,8 +60,7 @@ class Boxes:
 
         pending = [np.ones((2, 1), np.intp)]
         while pending:
-            a, b = 2 * pending.pop()[:, None] + [[[0], [0], [1], [1]], [[0], [1], [0], [1]]]
-            a, b = a.ravel(), b.ravel()
+            a, b = self._halves(pending.pop())
             may_leave = (bound[a] > 0) & ((owner[a] != owner[b]) | (owner[a] < 0))
             a, b = a[may_leave], b[may_leave]
             ends = self._first[a], self._first[b]
@@ -58,7 +70,7 @@ class Boxes:
             )
             gaps = norms(np.maximum(np.maximum(low_a - high_b, low_b - high_a), 0))
             is_near = gaps < np.where(owner[a] < 0, bound[a], exits.lengths[owner[a]])
-            pairs = np.stack([a, b])[:, is_near & (a < len(self._slots))]
+            pairs = np.stack([a, b])[:, is_near & (self._size[a] + self._size[b] > 0)]
             pending += [
                 pairs[:, i : i + _MOST_PAIRS] for i in range(0, pairs.shape[1], _MOST_PAIRS)
             ]

@@ -28,8 +28,8 @@ The rest are plain operations, which each platform does fastest in its own way:
 
 from ultrajax._plumbing.schedules.accelerator import Accelerator
 from ultrajax._plumbing.schedules.cpu import Cpu
-from ultrajax._plumbing.schedules.looped import Looped, short_loop
+from ultrajax._plumbing.schedules.looped import Looped, repeated, short_loop
 
 Schedule = Accelerator | Cpu
 
-__all__ = ["Accelerator", "Cpu", "Looped", "Schedule", "short_loop"]
+__all__ = ["Accelerator", "Cpu", "Looped", "Schedule", "repeated", "short_loop"]

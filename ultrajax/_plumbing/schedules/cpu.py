@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ultrajax._plumbing.forms import Checked, Step, keeps_digits
+from ultrajax._plumbing.forms import Float32Safety, Step, keeps_digits
 from ultrajax._plumbing.indexing import SUM, Fold, gather, opaque
 from ultrajax._plumbing.schedules.looped import Looped
 from ultrajax._plumbing.settling import settled
@@ -123,7 +123,7 @@ class Cpu(Looped):
         width = math.prod(batch)
         return self.whole and not jax.export.is_symbolic_dim(width) and width > _WIDE
 
-    def over_batch(self, linear: Along, indices: Checked, x: Array, axis: int) -> Array:
+    def over_batch(self, linear: Along, indices: Float32Safety, x: Array, axis: int) -> Array:
         """Rows go a few at a time, so that their transposes stay in the cache."""
         if not self._may_cut(x.shape[:axis] + x.shape[axis + 1 :]):
             return linear(indices, x, axis)
@@ -228,13 +228,15 @@ def _compensated_add(pair: Array, term: Array) -> Array:
 
 
 def _must_branch(indices: Any, x: Array) -> bool:
-    is_unknown = isinstance(indices, Checked) and not isinstance(indices.is_safe, bool)
+    is_unknown = isinstance(indices, Float32Safety) and not isinstance(indices.is_safe, bool)
     return is_unknown and x.dtype == np.float32
 
 
-def _by_safety(function: Callable[..., Any], indices: Checked, *arrays: Array) -> Any:
+def _by_safety(function: Callable[..., Any], indices: Float32Safety, *arrays: Array) -> Any:
     """One branch around a whole loop, within which the form is static."""
-    safe, unsafe = (partial(function, Checked(indices.tree, is_safe)) for is_safe in (True, False))
+    safe, unsafe = (
+        partial(function, Float32Safety(indices.tree, is_safe)) for is_safe in (True, False)
+    )
     return lax.cond(indices.is_safe, safe, unsafe, *arrays)
 
 

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jax.typing import ArrayLike
 from ultrajax._host.levels import Span, half_rounds, rounds
 from ultrajax._plumbing.forms import in_level_form
 from ultrajax._plumbing.indexing import SUM, Fold, Level, State, add_at, gather, gather_or, scaled
+from ultrajax._plumbing.sharding import varying_alike
 
 # Steps in the first round.
 _SLICES = 8
@@ -128,3 +130,21 @@ def short_loop(turns: int, body: Callable[[Array, State], State], state: State) 
         return loop(False, state)
     on_a_cpu, unrolled = (functools.partial(loop, unroll) for unroll in (in_level_form(), True))
     return lax.platform_dependent(state, cpu=on_a_cpu, default=unrolled)
+
+
+def repeated(
+    turns: int, step: Callable[..., Any], is_done: Callable[..., Array], *state: Any
+) -> Any:
+    """`state = step(*state)`, so many times. A step changes nothing once `is_done(*state)`.
+
+    A CPU stops there. An accelerator goes on, since it would have to wait for the host to tell.
+    """
+
+    def every_turn(state: Any) -> Any:
+        return lax.fori_loop(np.int32(0), np.int32(turns), lambda _, state: step(*state), state)
+
+    def until_done(state: Any) -> Any:
+        return lax.while_loop(lambda state: ~is_done(*state), lambda state: step(*state), state)
+
+    on_a_cpu, step = every_turn if in_level_form() else until_done, jax.jit(step)
+    return lax.platform_dependent(varying_alike(state), cpu=on_a_cpu, default=every_turn)

@@ -1,8 +1,7 @@
-"""Build a tree on the host from traced arguments. Its shapes depend on its size alone."""
+"""Build a tree from traced arguments, on the device or in a callback. Its size gives its shapes."""
 
 import os
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -12,37 +11,17 @@ from jax import Array, lax
 
 from ultrajax._arguments.arrays import promoted
 from ultrajax._core.tree import Tree
-from ultrajax._device.guards import nan_unless
-from ultrajax._host.layout import build_layout, indices, layout_shapes
+from ultrajax._device.building import layout
+from ultrajax._host.layout import build_layout, layout_shapes
 from ultrajax._plumbing.sharding import on_mesh, varying_alike
-
-# From NumPy arguments and static options to the parents of a binary tree, and for each
-# node the position of its value. It raises `ValueError` for bad values.
-Builder = Callable[..., tuple[np.ndarray, np.ndarray]]
 
 # JAX 0.10 copies an argument of over 100 kB on another thread. With only one, it deadlocks.
 _PIECE = 25_000
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def build_traced(
-    builder: Builder, n: int, options: tuple[Any, ...], arguments: Any, values: Array
-) -> tuple[Tree, Array, Array]:
-    """Run `builder(*arguments, *options)` for a tree of `n` leaves, in a callback.
-
-    Returns the tree, `f` as taken from `values`, and the positions. If the builder
-    refuses its arguments, `f` and its derivatives are NaN.
-    """
-    return on_mesh(partial(_build, builder, n, options), arguments, values)
-
-
-def _build(
-    builder: Builder, n: int, options: tuple[Any, ...], arguments: Any, values: Array
-) -> tuple[Tree, Array, Array]:
-    tree, sources, valid = tree_from_host(
-        lambda *given: builder(*given, *options), n, indices(2 * n - 1), arguments
-    )
-    return tree, jnp.take(nan_unless(valid, values), sources), sources
+def binary_tree(parents: Array) -> Tree:
+    """From the `(2n - 1,)` parents of a valid binary tree, on the device."""
+    return Tree(*layout.build_layout(parents)) if len(parents) > 1 else Tree.from_parents([-1])
 
 
 def tree_from_host(
@@ -62,10 +41,10 @@ def tree_from_host(
         return laid_out(np.append(n + np.arange(2 * n - 2) // 2, -1), zeros)
 
     all_types = layout_shapes(n, 2 * n - 1), types
-    (layout, others), valid = call_host(
+    (arrays, others), valid = call_host(
         lambda *given: laid_out(*builder(*given)), any_tree, all_types, arguments
     )
-    return Tree(*layout), others, valid
+    return Tree(*arrays), others, valid
 
 
 def call_host(
@@ -87,7 +66,7 @@ def call_host(
 
 
 def joined(*parts: Any) -> Array:
-    """Scalars and vectors, end to end in one floating dtype: the `values` of `build_traced`."""
+    """Scalars and vectors, end to end in one floating dtype."""
     dtype = promoted(*parts)
     vectors = [jnp.asarray(part, dtype).ravel() for part in parts]
     return on_mesh(jnp.concatenate, vectors)
