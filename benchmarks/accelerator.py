@@ -12,6 +12,7 @@ from benchmarks.inputs import dense_matrix, problem
 from benchmarks.timing import check, compiled, race
 from benchmarks.work import (
     likelihood,
+    linkage_step,
     process_likelihood,
     product,
     row_products,
@@ -23,6 +24,8 @@ WORK = {
     "Product": product,
     "Product, `vmap` over rows": row_products,
     'Product, `precision="highest"`': lambda A, x: A.matvec(x, precision="highest"),
+    "Causal product": uj.Ultrametric.causal_matvec,
+    "Step through `from_points`": lambda _, X: linkage_step(X),
     "Value and gradient": lambda A, x: value_and_gradient(A, x, 2 * x),
     'Solve, `assume_a="pos"`': lambda A, x: A.solve(x, assume_a="pos"),
     "Likelihood and gradient": likelihood,

@@ -59,36 +59,16 @@ def product(levels, w, x):
 row_products = jax.vmap(product, (None, None, 0))
 
 
-def log_softmax(levels, _, logits):
-    top = _up(levels, jax.lax.stop_gradient(logits), jax.ops.segment_max, jnp.maximum)
-    own = jax.ops.segment_sum(jnp.exp(logits - top[levels[0]]), levels[0], len(top))
-    own, tops = _by_level(levels, own), _by_level(levels, top)
-    sums = own[:1]
-    for above, values, below, here in zip(levels[1:], own[1:], tops, tops[1:]):
-        sent = sums[-1] * jnp.exp(below - here[above])
-        sums.append(values + jax.ops.segment_sum(sent, above, len(values)))
-    logs = jnp.concatenate([logits, top + jnp.log(jnp.concatenate(sums))])
-    return logs - logs[-1]
+def prim(points):
+    """The lengths of a minimum spanning tree's edges, and no tree to multiply with."""
+    by_coordinate, number = points.T, jnp.arange(len(points))
 
+    def step(state, _):
+        best, is_in, last = state
+        squares = jnp.sum((by_coordinate - points[last][:, None]) ** 2, axis=0)
+        is_in |= number == last
+        best = jnp.where(is_in, jnp.inf, jnp.minimum(best, squares))
+        return (best, is_in, best.argmin()), best.min()
 
-def conditional_log_softmax(levels, parents, logits):
-    logits, above, size = logits[:-1], parents[:-1] - len(levels[0]), sum(_sizes(levels))
-    shifted = logits - jax.ops.segment_max(jax.lax.stop_gradient(logits), above, size)[above]
-    steps = shifted - jnp.log(jax.ops.segment_sum(jnp.exp(shifted), above, size))[above]
-    return path_sums(levels, jnp.append(steps, 0))
-
-
-def cross_entropy(levels, parents, weights, log_probs, label):
-    """It follows the label's path, one step for each level."""
-    loss = 0
-    for _ in levels:
-        parent = jnp.where(parents[label] < 0, label, parents[label])
-        loss, label = loss - weights[label] * (log_probs[label] - log_probs[parent]), parent
-    return loss
-
-
-def loss_and_gradient(head, logits, levels, parents, labels, weights):
-    def loss(row, label):
-        return cross_entropy(levels, parents, weights, head(levels, parents, row), label)
-
-    return jax.value_and_grad(lambda logits: jax.vmap(loss)(logits, labels).mean())(logits)
+    start = jnp.full(len(points), jnp.inf), number < 0, 0
+    return jnp.sqrt(jax.lax.scan(step, start, length=len(points) - 1)[1])

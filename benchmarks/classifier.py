@@ -65,6 +65,7 @@ def calls(logits, labels, classes):
         "loss": (jax.value_and_grad(hierarchical), logits, labels, classes),
         "soft": (jax.value_and_grad(soft), logits, shares, classes),
         "sweeps": (jax.value_and_grad(by_sweeps), logits, labels, classes),
+        "predict": (lambda z, classes: classes.predict(z), logits, classes),
         "confidence": (lambda z, classes: classes.predict(z, confidence=0.8), logits, classes),
         "rank": (lambda z, classes: classes.predict(z, depth=1), logits, classes),
         "score": (partial(uj.nn.Classes.score, ignore=PADDING), classes, logits.argmax(-1), labels),

@@ -5,7 +5,6 @@ The tree peers are handed the branch lengths ready-made; ultrajax derives them i
 
 import functools
 
-import jax
 import numpy as np
 
 
@@ -103,35 +102,3 @@ def naive_product(M, x):
         for j in range(len(x)):
             y[i] += M[i, j] * x[j]
     return y
-
-
-def hyperiax_product(A, x):
-    """Returns the function to compile, its argument, and the tree's depth."""
-    import hyperiax
-
-    parents = np.asarray(A.tree.parents)
-    children = [[] for _ in parents]
-    for node, parent in enumerate(parents[:-1]):
-        children[parent].append(node)
-    order = [len(parents) - 1]  # hyperiax numbers nodes breadth first.
-    for node in order:
-        order.extend(children[node])
-    number = np.argsort(order)
-    topology = hyperiax.from_parents(np.append(0, number[parents[order[1:]]]))
-    sums = np.append(x, np.zeros(len(parents) - len(x), x.dtype))[order]
-    tree = hyperiax.Tree.empty(topology, {"s": (), "w": (), "p": ()})
-    tree = tree.set(s=jax.numpy.asarray(sums), w=A.branch_lengths[np.array(order)])
-
-    @hyperiax.up(reads=(), reads_children=("s",), writes=("s",))
-    def up(node, children, params):
-        return {"s": children.s.sum(0)}
-
-    @hyperiax.down(reads=("p",), reads_parent=("p",), writes=("p",))
-    def down(node, parent, params):
-        return {"p": parent.p + node.p}
-
-    def product(tree):
-        tree = up(tree)
-        return down(tree.set(p=tree.w * tree.s)).p[number[: len(x)]]
-
-    return product, tree, int(A.tree.path_sums(np.ones(len(parents))).max()) - 1

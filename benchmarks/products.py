@@ -53,45 +53,17 @@ def batches(tree, n, dtype, columns):
     return race(of_columns | of_rows | {"gradient": gradient}) | {"memory": memory}
 
 
-def stacks(n, trees):
-    """One vector for each tree of a stack. The trees differ in the order of their leaves."""
-    A, x = problem("random", n, "float32")
-    members = [A.submatrix(np.random.default_rng(seed).permutation(n)) for seed in range(8)]
-    stack, X = uj.stack(members * (trees // 8)), jnp.tile(x, (trees, 1))
-    rivals = {
-        "vmap": compiled(jax.vmap(product), stack, X),
-        "map": compiled(lambda *both: jax.lax.map(lambda one: product(*one), both), stack, X),
-    }
-    check_each(rivals.values(), np.tile([B @ x for B in members], (trees // 8, 1)))
-    return race(rivals)
-
-
-def in_loop(n):
-    """Each step is x <- b + A x / |A|, so that none can be hoisted or skipped."""
-    A, b = problem("single linkage", n, "float32")
-    A, n_steps = A / (2 * (A @ np.ones(n, "f")).max()), max(2**21 // n, 8)
-    theirs = peers.with_higra(A, b)
-
-    def iterate(A, b):
-        return jax.lax.fori_loop(0, n_steps, lambda _, x: b + A @ x, b)
-
-    ours, expected = compiled(iterate, A, jnp.asarray(b)), b
-    for _ in range(n_steps):
-        expected = b + peers.exact_product(A, expected)
-    check(ours() - b, expected - b), check(theirs(), peers.exact_product(A, b))
-    times = race({"ultrajax": ours, "higra": theirs})
-    return times | {"ultrajax": times["ultrajax"] / n_steps}
-
-
 def under_transforms(tree, n, dtype, columns):
     A, x = problem(tree, n, dtype, columns)
-    expected, X = peers.exact_product(A, x), jnp.asarray(x)
+    expected, X, order = peers.exact_product(A, x), jnp.asarray(x), A.tree.leaf_order
     rivals = {
         "product": compiled(product, A, X),
         "highest": compiled(lambda A, x: A.matvec(x, precision="highest"), A, X),
         "gradient": compiled(value_and_gradient, A, X, 2 * X),
+        "causal": compiled(uj.Ultrametric.causal_matvec, A.submatrix(order), X[order]),
     }
     check(rivals["highest"](), expected)
+    check(rivals["causal"]()[-1], expected[order[-1]])
     y, in_f, in_x = rivals["gradient"]()
     check(y, expected), check(in_x, 2 * expected)
     check(jnp.vdot(in_f, A.f), 2 * np.vdot(x, expected))  # The product is linear in f.
@@ -115,16 +87,6 @@ def compile_times(n):
         calls["dense"] = density, x, jnp.zeros(n), A.to_dense()
     rounds = [{name: first_call(*call) for name, call in calls.items()} for _ in range(3)]
     return {name: float(np.median([times[name] for times in rounds])) for name in calls}
-
-
-def against_hyperiax(tree, n):
-    A, x = problem(tree, n, "float32")
-    theirs, argument, depth = peers.hyperiax_product(A, x)
-    calls = {"ultrajax": (product, A, jnp.asarray(x)), "hyperiax": (theirs, argument)}
-    first = {f"first {name}": first_call(*call) for name, call in calls.items()}
-    rivals = {name: compiled(*call) for name, call in calls.items()}
-    check_each(rivals.values(), peers.exact_product(A, x))
-    return race(rivals) | first | {"depth": depth}
 
 
 def scaling(n):

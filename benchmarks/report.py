@@ -86,7 +86,7 @@ def _table(columns, rows):
 
 
 def _machine():
-    packages = "jax", "numpy", "higra", "numba", "hyperiax", "ultrametric-matrix-tools"
+    packages = "jax", "numpy", "higra", "numba", "ultrametric-matrix-tools"
     versions = {found.name.replace("_", "-").lower(): found.version for found in distributions()}
     return (
         f"Device: {jax.devices()[0].device_kind}, on a {os.cpu_count()}-core {_processor()} "

@@ -41,26 +41,3 @@ def solves(tree, n):
 def _shifted(A):
     """Branch lengths lie between 0.5 and 2, so this has eigenvalues of both signs."""
     return A.add_diagonal(-1.3)
-
-
-def conditioning(n):
-    A, x = problem("random", n, "float64")
-    where = np.random.default_rng(0).random(n) < 0.7
-    x, where = x * where, jnp.asarray(where)
-    # With data of this form, the posterior mean of the hidden rows is the product too.
-    y = jnp.asarray(peers.exact_product(A, x))
-
-    def moments(A, y, where):
-        posterior = uj.condition(A, y, where=where)
-        return posterior.mean, posterior.variance
-
-    calls = {
-        "product": (product, A, y),
-        "density": (uj.normal_logpdf, y, A),
-        "where": (lambda y, A, where: uj.normal_logpdf(y, A, where=where), y, A, where),
-        "condition": (moments, A, y, where),
-    }
-    rivals = {name: compiled(*call) for name, call in calls.items()}
-    check(rivals["condition"]()[0][:n], y, 1e-6)
-    check(rivals["where"](), uj.normal_logpdf(y[where], A.submatrix(np.flatnonzero(where))), 1e-6)
-    return race(rivals, rounds=3) | {"bytes": temporary_bytes(*calls["condition"])}

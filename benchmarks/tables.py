@@ -8,12 +8,14 @@ from benchmarks import (
     accelerator,
     builders,
     classifier,
+    layer,
     paper,
     points,
     processes,
     products,
     solves,
-    training,
+    sweeps,
+    traced,
 )
 from benchmarks.inputs import DATA
 
@@ -93,11 +95,15 @@ SINGLE_CALLS = [
     *cases(n=[2**20], columns=[None], dtype=["float64"], tree=["single linkage"]),
     *cases(n=[100_000], columns=[None], dtype=["float32"], tree=["catalogue"]),
 ]
-PRODUCT, ROWS, HIGHEST, GRADIENT, SOLVE, LIKELIHOOD, EIGH, TRAITS = accelerator.WORK
+PRODUCT, ROWS, HIGHEST, CAUSAL, LINKAGE, GRADIENT, SOLVE, LIKELIHOOD, EIGH, TRAITS = (
+    accelerator.WORK
+)
 GPU_WORKLOADS = [
     *cases(work=[PRODUCT], tree=["random"], n=[2**10, 2**15, 2**20], columns=[32]),
     *cases(work=[ROWS, accelerator.BY_HAND], tree=["catalogue"], n=[100_000], columns=[32]),
     *cases(work=[HIGHEST, GRADIENT, "Dense product"], tree=["random"], n=[2**15], columns=[32]),
+    *cases(work=[CAUSAL], tree=["balanced"], n=[2**15], columns=[32]),
+    *cases(work=[LINKAGE], tree=["random"], n=[256], columns=[16]),
     *cases(work=[SOLVE, LIKELIHOOD], tree=["random"], n=[2**15], columns=[None]),
     *cases(work=[EIGH], tree=["random"], n=[100_000], columns=[8]),
     *cases(work=[TRAITS], tree=["random"], n=[10_000], columns=[3]),
@@ -119,9 +125,17 @@ CLASSIFIER_CALLS = {
     "Loss": "loss",
     "Soft labels": "soft",
     "`nn.cross_entropy`": "sweeps",
+    "`predict`": "predict",
     "`confidence=`": "confidence",
     "`depth=`": "rank",
     "`score`": "score",
+}
+LAYERS = {
+    "Causal": "causal",
+    "From lengths": "lengths",
+    "`jax.checkpoint`": "checkpoint",
+    "Dense `einsum`": "dense",
+    "Reshaping": "reshaping",
 }
 KEPT = "kept heap"
 PAPER_SIZES = cases(n=[2**power for power in range(3, 16)])
@@ -166,7 +180,7 @@ TABLES = {
         },
     ),
     "sweeps": Table(
-        training.sweeps,
+        sweeps.sweeps,
         SWEEPS,
         {
             "Tree": label("tree"),
@@ -194,26 +208,35 @@ TABLES = {
         | {heading: figure(key, ",", "unpinned") for heading, key in CLASSIFIER_CALLS.items()},
         ("unpinned",),
     ),
-    "losses": Table(
-        training.losses,
-        cases(head=training.HEADS if DATA else []),
-        {
-            "Head": lambda row: f"`{row['head']}`",
-            "Flat cross-entropy": time("plain", KEPT),
-            "ultrajax": ratio("ultrajax", "plain", KEPT),
-            "Plain JAX": ratio("by hand", "plain", KEPT),
-            "Dense ancestor matrix": ratio("dense", "plain", KEPT),
-        },
+    "layer": Table(
+        layer.on_this_device,
+        cases(n=[2**6, 2**8, 2**10, 2**12, 2**15]),
+        {"Tokens": size, "ultrajax": time("ultrajax", KEPT)}
+        | {heading: ratio(key, "ultrajax", KEPT) for heading, key in LAYERS.items()},
         (KEPT,),
     ),
-    "stacks": Table(
-        products.stacks,
-        [{"n": 16, "trees": 2000}, {"n": 10_000, "trees": 16}],
+    "layer-launches": Table(
+        layer.for_h100,
+        cases(n=[2**10, 2**15]),
+        {"Tokens": size, "ultrajax": figure("ultrajax", ",", "unpinned")}
+        | {heading: figure(key, ",", "unpinned") for heading, key in LAYERS.items()},
+        ("unpinned",),
+    ),
+    "traced": Table(
+        traced.measure,
+        [
+            *cases(builder=["from_points"], sets=[1], n=[64, 256, 1024]),
+            *cases(builder=["from_points"], sets=[16], n=[64]),
+            *cases(builder=["from_points"], sets=[32], n=[512]),
+            *cases(builder=["from_fiedler"], sets=[1], n=[2**19]),
+        ],
         {
+            "Builder": lambda row: f"`{row['builder']}`",
+            "Sets": label("sets"),
             "n": size,
-            "Trees": label("trees"),
-            "`vmap`": time("vmap", KEPT),
-            "`lax.map`": ratio("map", "vmap", KEPT),
+            "On the device": time("ultrajax", KEPT),
+            "By callback": ratio("callback", "ultrajax", KEPT),
+            "Prim by hand": ratio("prim", "ultrajax", KEPT),
         },
         (KEPT,),
     ),
@@ -255,27 +278,6 @@ TABLES = {
         | {"First call": time("first", "unpinned")},
         ("unpinned",),
     ),
-    "filter": Table(
-        training.tree_filter,
-        cases(side=[256], channels=[32]),
-        {
-            "Traced edges": time("traced", KEPT),
-            "Of that, the host's build": time("host", KEPT),
-            "Fixed edges": time("fixed", KEPT),
-            "With gradients": time("gradient", KEPT),
-            "SciPy's spanning tree": time("spanning", KEPT),
-        },
-        (KEPT,),
-    ),
-    "loop": Table(
-        products.in_loop,
-        cases(n=[2**10, 2**15]),
-        {
-            "n": size,
-            "ultrajax, one step": time("ultrajax"),
-            "Higra": ratio("higra", "ultrajax"),
-        },
-    ),
     "accelerator": Table(
         accelerator.measure,
         GPU_WORKLOADS,
@@ -300,6 +302,7 @@ TABLES = {
             "Product": time("product"),
             "Value and gradient": ratio("gradient", "product"),
             '`precision="highest"`': ratio("highest", "product"),
+            "Causal": ratio("causal", "product"),
             "Temporaries ÷ `x`": figure("memory", ".1f"),
         },
     ),
@@ -316,19 +319,6 @@ TABLES = {
             "The same, dense": time("dense", "unpinned"),
         },
         ("unpinned",),
-    ),
-    "hyperiax": Table(
-        products.against_hyperiax,
-        [{"tree": "balanced", "n": 2**15}, {"tree": "single linkage", "n": 2**11}],
-        {
-            "Tree": label("tree"),
-            "n": size,
-            "Depth": figure("depth", ","),
-            "ultrajax": time("ultrajax"),
-            "hyperiax": time("hyperiax"),
-            "ultrajax, first call": time("first ultrajax"),
-            "hyperiax, first call": time("first hyperiax"),
-        },
     ),
     "scaling": Table(
         products.scaling,
@@ -357,18 +347,6 @@ TABLES = {
             "Dense Cholesky solve": ratio("cholesky", "product"),
         },
     ),
-    "conditioning": Table(
-        solves.conditioning,
-        cases(n=[10**6]),
-        {
-            "n": size,
-            "Product": time("product"),
-            "Density": ratio("density", "product"),
-            "Density with `where`": ratio("where", "product"),
-            "`condition`": ratio("condition", "product"),
-            "Its temporaries, bytes per leaf": per_leaf("bytes"),
-        },
-    ),
     "traits": Table(
         processes.density,
         [*cases(n=[10**4], k=[1, 2, 4, 16]), *cases(n=[10**6], k=[3])],
@@ -379,16 +357,6 @@ TABLES = {
             "That ÷ the same for one trait": ratio("traits", "scalar", "unpinned"),
             "First call": time("first", "unpinned"),
             "Temporaries": megabytes("unpinned"),
-        },
-        ("unpinned",),
-    ),
-    "fit": Table(
-        processes.whole_fit,
-        cases(n=[10**4]),
-        {
-            "Tips": size,
-            "ultrajax, with compilation": time("ultrajax", "unpinned"),
-            "Rphylopars": ratio("rphylopars", "ultrajax", "unpinned"),
         },
         ("unpinned",),
     ),

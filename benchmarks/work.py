@@ -13,13 +13,6 @@ def row_products(A, rows):
     return jax.vmap(A.matvec)(rows)
 
 
-def loss_and_gradient(head, logits, tree, labels, weights):
-    def loss(logits):
-        return uj.nn.cross_entropy(head(logits, tree), labels, tree, weights=weights).mean()
-
-    return jax.value_and_grad(loss)(logits)
-
-
 def value_and_gradient(A, x, cotangent):
     y, pull_back = jax.vjp(lambda f, x: A.with_f(f) @ x, A.f, x)
     return y, *pull_back(cotangent)
@@ -38,3 +31,7 @@ def process_likelihood(tree, lengths, rate, y, where):
         return uj.TreeProcess.brownian(tree, lengths, rate).log_prob(y, where=where)
 
     return jax.value_and_grad(density)(rate)
+
+
+def linkage_step(X):
+    return jax.value_and_grad(lambda X: (X * (uj.from_points(X) @ X)).sum())(X)
