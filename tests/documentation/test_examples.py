@@ -215,3 +215,11 @@ def test_nuts_recovers_the_variances():
     namespace = example("nested_effects")
     for (low, high), truth in zip(namespace["main"](), namespace["TRUE_VARIANCES"].values()):
         assert truth / 2 < low < truth < high < 2 * truth
+
+
+@pytest.mark.exhaustive
+@pytest.mark.optimised
+def test_training_makes_single_linkage_find_the_digits(tmp_path):
+    scores = example("learn_single_linkage")["main"](tmp_path / "digits.png", seeds=[0])
+    assert scores["before training"] < 0.2 and scores["minimax distances"] > 0.5
+    assert (tmp_path / "digits.png").stat().st_size

@@ -8,9 +8,12 @@ import numpy as np
 import pytest
 import reference as ref
 from scipy.cluster.hierarchy import cophenet, linkage
+from scipy.linalg import expm
 from scipy.optimize import linprog
 from scipy.spatial.distance import pdist, squareform
+from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
+from sklearn.cluster import HDBSCAN
 
 import ultrajax as uj
 
@@ -55,26 +58,15 @@ def test_patristic_distances(page):
 
 
 def test_distances_on_a_dated_tree_with_rounded_lengths(page):
-    agree(uj.to_linkage(page.D)[:, 2], [0.2, 0.6])
-    W, z = (
-        np.array([[0, 5, 5 / 3], [5, 0, 5 / 3], [5 / 3, 5 / 3, 0]]),
-        page.y[:3] - page.y[:3].mean(),
-    )
-    agree(page.morans_i, 3 / W.sum() * (z @ W @ z) / (z @ z))
-
-
-def test_correlations(page):
-    C = page.M / np.sqrt(np.outer(np.diag(page.M), np.diag(page.M)))
-    agree(page.correlation_times_y, C @ page.y)
-    agree(page.correlation_logpdf, logpdf(page.y, C))
+    D = 2 * uj.Hierarchy.from_newick("((a:0.1,b:0.1):0.2,c:0.3);").heights()
+    agree(uj.to_linkage(D)[:, 2], [0.2, 0.6])
 
 
 @pytest.mark.parametrize("pull", [1e-9, 0.5, 100, 300, 1000])
 def test_ornstein_uhlenbeck(page, pull):
     covariance = np.exp(-pull * page.paths) * -np.expm1(-2 * pull * page.M) / (2 * pull)
-    agree(
-        page.ou_logpdf(pull), logpdf(page.y + 0.5 * np.expm1(-pull * np.diag(page.M)), covariance)
-    )
+    P = uj.TreeProcess.ornstein_uhlenbeck(page.H.tree, page.H.lengths, pull, optimum=0.5, root=0)
+    agree(P.log_prob(page.y), logpdf(page.y + 0.5 * np.expm1(-pull * np.diag(page.M)), covariance))
 
 
 ROWS = [0, 0, 2, 3, 3, 3]
@@ -113,23 +105,13 @@ def test_group_effects(page):
     agree(page.its_first_class, north + 0.3 * group[0] @ weights)
 
 
-def test_reconciled_forecasts(page):
-    assert page.regions.names == ["Lyon", "Nice", "Bonn", "FR", "all"]
-    S, sd = np.vstack([np.eye(3), [1, 1, 0], [1, 1, 1]]), np.sqrt(np.asarray(page.errors, float))
-    agree(page.reconciled, S @ np.linalg.lstsq(S / sd[:, None], np.asarray(page.forecasts) / sd)[0])
-
-
-def test_crossed_effects(page):
-    site = np.array([0, 1, 0, 1, 2, 2])
-    covariance = page.M + 0.5 * np.equal.outer(site, site) + 0.1 * np.eye(6)
-    agree(page.species_effects, page.M @ np.linalg.solve(covariance, page.y))
-
-
 def test_leave_one_out(page):
+    variances = 1 / page.V.inverse_diagonal()
+    residuals = page.V.solve(page.y) * variances
     for row, rest in enumerate(~np.eye(6, dtype=bool)):
         gain = np.linalg.solve(page.M[rest][:, rest], page.M[row, rest])
-        agree(page.loo_residuals[row], page.y[row] - gain @ page.y[rest])
-        agree(page.loo_variances[row], page.M[row, row] - gain @ page.M[row, rest])
+        agree(residuals[row], page.y[row] - gain @ page.y[rest])
+        agree(variances[row], page.M[row, row] - gain @ page.M[row, rest])
 
 
 def test_tree_wasserstein(page, rng):
@@ -149,7 +131,11 @@ def test_scikit_learn(page):
     D = squareform(pdist(page.points))
     core = np.sort(D)[:, 3]
     mutual = squareform(np.maximum(D, np.maximum.outer(core, core)), checks=False)
-    agree(ref.dense(page.reachability), squareform(cophenet(linkage(mutual, "single"))))
+    reachability = page.mutual_reachability(D, 4)
+    agree(ref.dense(reachability), squareform(cophenet(linkage(mutual, "single"))))
+    clusters = HDBSCAN(min_samples=4, copy=True).fit(page.points).dbscan_clustering(0.8, 2)
+    is_joined = (clusters[:, None] == clusters) & (clusters >= 0) | np.eye(30, dtype=bool)
+    np.testing.assert_array_equal(ref.dense(reachability) < 0.8, is_joined)
 
 
 def test_regimes(page):
@@ -165,16 +151,13 @@ def test_regimes(page):
     agree(page.regimes_logpdf, logpdf(page.y, steps[:6] @ steps[:6].T))
 
 
-def test_totals(page):
-    assert (page.pets, page.plants) == (6, 5) and page.by_kingdom == {("animal",): 6, ("plant",): 5}
-
-
 def test_the_classifiers_predictions(page):
     heights = np.array([[0, 1, 2, 3], [1, 0, 2, 3], [2, 2, 0, 3], [3, 3, 3, 0]])
-    assert page.in_top_two.tolist() == [True, True, False]
-    agree(page.mean_cost_of_two, [1.5, 1, 2])
+    of_top_two = page.classes.score(jax.lax.top_k(page.logits, 2)[1], np.array([[0], [2], [1]]))
+    assert of_top_two.correct.any(axis=-1).tolist() == [True, True, False]
+    agree(of_top_two.cost.mean(axis=-1), [1.5, 1, 2])
     agree(page.expected_costs, np.exp(page.logits) @ heights)
-    assert page.safest.tolist() == [0, 2, 0] and page.within_clade.tolist() == [0, 1, 3]
+    assert page.safest.tolist() == [0, 2, 0]
 
 
 def test_path_summed_weights(page):
@@ -183,36 +166,14 @@ def test_path_summed_weights(page):
     agree(page.shared_logits, np.asarray(page.node_vectors)[:3] @ above)
 
 
-def test_consistent_scores(page):
-    names, scores = [name or () for name in page.life.names], np.asarray(page.scores)
-    above = np.array([[name[: len(other)] == other for other in names] for name in names])
-    agree(page.lowered, np.where(above, scores[:, None], 1).min(axis=2))
-    agree(page.raised, np.where(above.T, scores[:, None], 0).max(axis=2))
-
-
-def test_a_restricted_conditional_head(page):
-    kingdoms = np.exp(np.asarray(page.node_logits)[:, page.life.index([["animal"], ["plant"]])])
-    agree(np.exp(page.restricted[:, page.allowed]), kingdoms / kingdoms.sum(axis=1, keepdims=True))
-
-
-def test_the_nearest_member_and_the_filter(page):
-    agree(page.to_nearest[:6], page.paths[:, [1, 4]].min(axis=1))
-    agree(page.filtered[:, :6], np.vander(page.y) @ np.exp(-page.paths))
-
-
 def single_linkage(points):
     return squareform(cophenet(linkage(points, "single")))
 
 
-def test_a_rectangular_block(page):
-    agree(
-        page.block_times_y, page.M[np.ix_(page.test, page.train)] @ page.y[np.asarray(page.train)]
-    )
-
-
-def test_the_kernel_of_a_forest(page):
-    leaves = page.forest.apply(page.points)
-    agree(page.forest_times_x, (leaves[:, None] == leaves[None]).mean(axis=2) @ page.points[:, 0])
+def test_the_least_squares_fit(page, rng):
+    tree, M = uj.Tree.from_parents(ref.make_parents("mixed", 9)), rng.normal(size=(9, 9))
+    blocks = np.eye(tree.n_nodes)[ref.ancestor_table(tree.parents).ravel()]
+    agree(page.fitted(tree, M).f, np.linalg.lstsq(blocks, M.ravel())[0])
 
 
 def test_classical_scaling(page):
@@ -228,35 +189,86 @@ def test_neighbours_cuts_and_new_points(page):
     agree(page.from_new, single_linkage(np.append(page.points, [[2, 1]], axis=0))[30, :30])
 
 
+def test_points_of_narrow_types(page):
+    pixels, times = np.array([[0], [200], [210]], np.uint8), 1.8e9 + np.array([[0], [20], [21]])
+    agree(page.from_new_point(uj.from_points(pixels), pixels, pixels[1] + 3), [200, 3, 7])
+    agree(page.from_new_point(uj.from_points(times), times, times[2] + 4), [20, 4, 4])
+    coordinates, _ = page.classical_scaling(uj.from_points(np.array([[0], [600]], "f2")), 1)
+    agree(np.abs(coordinates), [[300], [300]])
+
+
+def test_a_known_point_is_placed_where_it_is(page):
+    centred = np.linalg.lstsq(page.coordinates, -(single_linkage(page.points) ** 2) / 2)[0]
+    new = np.linalg.lstsq(page.coordinates, -(np.asarray(page.from_new) ** 2) / 2)[0]
+    agree(centred[:, 7] - centred.mean(axis=1), page.coordinates[7])
+    agree(page.placed, new - centred.mean(axis=1))
+
+
+def test_padded_sets_and_great_circles(page):
+    costs, is_real = squareform(pdist(page.points[:8])), np.arange(8) < np.array([[8], [5]])
+    both = jax.jit(jax.vmap(lambda mask: page.of_padded_set(costs, mask).to_dense()))(is_real)
+    agree(both[0], single_linkage(page.points[:8]))
+    agree(both[1, :5, :5], single_linkage(page.points[:5]))
+    assert np.isinf(both[1, :5, 5:]).all()
+    vectors = np.c_[page.points, np.cos(np.arange(30))]
+    vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
+    angles = np.arccos(1 - pdist(vectors, "cosine"))
+    agree(ref.dense(page.great_circle(vectors)), single_linkage(angles))
+
+
+def test_diffusion(page):
+    def heat_of(W):
+        return expm(-0.3 * (np.diag(W.sum(axis=1)) - W))
+
+    agree(ref.dense(page.heat), expected := heat_of(ref.dense(page.affinity)))
+    np.testing.assert_allclose(expected[np.arange(30), page.spread_labels], expected[:, :2].max(1))
+    for shape in "mixed", "star":
+        W = ref.covariance(shape, 9)
+        agree(ref.dense(page.of_laplacian(lambda x: jnp.exp(-0.3 * x), W)), heat_of(ref.dense(W)))
+
+
+def test_transport_on_a_line(page):
+    D, a, b = (
+        uj.from_points([[0], [1], [3]]),
+        jnp.array([0.8, 0.1, 0.1]),
+        jnp.array([0.1, 0.1, 0.8]),
+    )
+    agree(page.wasserstein(D, a, b), 1.4)
+    sinkhorn = jax.jit(page.sinkhorn)
+    assert abs(sinkhorn(D, 0.001, a, b) - 1.4) < 0.005
+    assert np.isnan(sinkhorn(D, 0.001, a, b, most_steps=50))
+
+
 @pytest.mark.parametrize("epsilon", [1.0, 0.01])
-def test_sinkhorn_with_ties_and_its_gradient(page, epsilon, rng):
+def test_transport_with_ties_and_its_gradient(page, epsilon, rng):
     """On a grid nearly all heights tie. At the small epsilon, the kernel underflows in float32."""
     D = uj.from_points(np.c_[np.arange(12) % 3, np.arange(12) // 3 * 2 + np.arange(12) // 6])
-    table, (a, b) = ref.ancestor_table(D.tree.parents), jnp.asarray(rng.dirichlet(np.ones(12), 2))
+    table, (a, b) = ref.ancestor_table(D.tree.parents), rng.dirichlet(np.ones(12), 2)
+    margins = np.vstack([np.kron(np.eye(12), np.ones(12)), np.kron(np.ones(12), np.eye(12))])
+    exact = linprog(ref.dense(D).ravel(), A_eq=margins, b_eq=np.append(a, b)).fun
+    agree(page.wasserstein(D, a, b), exact)
 
-    def dense(f):
-        costs, u, v = f[table] / epsilon, 0 * a, 0 * b
-        for _ in range(5):
-            u = jnp.log(a) - jax.nn.logsumexp(v - costs, axis=1)
-            v = jnp.log(b) - jax.nn.logsumexp(u - costs, axis=1)
-        return u, v
-
-    def with_gradient(potentials):
-        def value(f):
-            u, v = potentials(f)
-            return epsilon * (a @ u + b @ v), (u, v)
-
-        return jax.jit(jax.grad(value, has_aux=True))(D.f)
-
-    ours = with_gradient(lambda f: page.sinkhorn(D.with_f(f), epsilon, a, b, 5))
-    jax.tree.map(ref.assert_close, ours, with_gradient(dense))
+    logs = -ref.dense(D) / epsilon
+    ref.assert_close(page.log_product(D, epsilon, np.log(a)), logsumexp(logs + np.log(a), axis=1))
+    for _ in range(3000):
+        logs += (np.log(a) - np.logaddexp.reduce(logs, axis=1))[:, None]
+        logs += np.log(b) - np.logaddexp.reduce(logs, axis=0)
+    plan, tol = np.exp(logs), 1e-10 if page.x64 else 1e-4
+    run = jax.jit(jax.value_and_grad(lambda f: page.sinkhorn(D.with_f(f), epsilon, a, b, tol)))
+    cost, slopes = run(D.f)
+    agree(cost, np.sum(plan * (ref.dense(D) + epsilon * logs)))
+    np.testing.assert_allclose(slopes, np.bincount(table.ravel(), plan.ravel()), atol=2 * tol)
 
 
 def test_a_revised_taxonomy(page):
-    names, old_names = page.revised.names, page.classes.names
-    assert [names[label][-1] for label in page.carried_labels] == ["pet", "oak"]
-    assert (page.carried_labels != page.stored_labels).any() and page.by_class.shape == (5, 5)
-    for label, name in enumerate(names):
-        expected = page.node_vectors[:, old_names.index(name)] if name in old_names else np.zeros(5)
+    old, new = page.classes, page.revised
+    stored = [*old.index([["animal", "pet"], ["animal", "fish", "cod"]]), -100, -1]
+    *labels, padding, minus_one = page.carried(stored, old, new)
+    assert [new.names[label] for label in labels] == [("animal", "pet"), ("animal", "pet", "cod")]
+    assert (padding, minus_one) == (-100, -1) and page.from_zero == [("plant", "tree", "elm")]
+    with pytest.raises(KeyError, match="fish"):
+        page.carried(old.index([["animal", "fish"]]), old, new)
+    old_names = [name and name[-1] for name in old.names]
+    for label, name in enumerate(name and name[-1] for name in new.names):
+        expected = page.node_vectors[:, old_names.index(name)] if name != "elm" else np.zeros(5)
         agree(page.by_node[:, label], expected)
-    agree(page.by_class, page.by_node[:, :5])

@@ -38,13 +38,24 @@ def test_the_restored_classifier_scores_as_before(page, tmp_path):
     np.testing.assert_array_equal(scores.recall, page.recall)
 
 
-def test_the_nnx_module_is_restored_in_every_way(page, tmp_path):
-    def other_head():
-        return page.Head(*[uj.from_groups([0, 0, 1, 1], [1, 2])] * 2)
+class Head(nnx.Module):
+    def __init__(self, mixing, costs):
+        self.tree, self.f = nnx.Variable(mixing.tree), nnx.Param(mixing.f)
+        self.costs = nnx.Variable(costs)
 
-    saved, rows = nnx.state(page.head), np.eye(4, dtype="f")
+    def __call__(self, rows):
+        mixing = uj.Ultrametric(self.tree.get_value(), self.f[...])
+        return jax.nn.softmax(rows @ mixing) @ self.costs.get_value()
+
+
+def test_an_nnx_module_that_holds_trees_is_restored_in_every_way(page, tmp_path):
+    def other_head():
+        return Head(*[uj.from_groups([0, 0, 1, 1], [1, 2])] * 2)
+
+    D = page.classes.costs
+    saved, rows = nnx.state(original := Head(1 - D, D)), np.eye(4, dtype="f")
     nnx.update(updated := other_head(), saved)
-    graph, abstract = nnx.split(nnx.eval_shape(lambda: page.Head(page.D, page.D)))
+    graph, abstract = nnx.split(nnx.eval_shape(lambda: Head(D, D)))
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "head", saved)
         checkpointer.wait_until_finished()
@@ -52,4 +63,4 @@ def test_the_nnx_module_is_restored_in_every_way(page, tmp_path):
     # A tree this small has the same arrays in layout 2.
     upgraded = ref.documented("storage.md")["open_orbax"](tmp_path / "head", abstract, layout=2)
     for head in updated, nnx.merge(graph, restored), nnx.merge(graph, upgraded):
-        np.testing.assert_array_equal(head(rows), page.head(rows))
+        np.testing.assert_array_equal(head(rows), original(rows))
