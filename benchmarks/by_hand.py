@@ -26,11 +26,11 @@ def _by_level(levels, inner):
     return jnp.split(inner, np.cumsum(_sizes(levels))[:-1])
 
 
-def _up(levels, x, segment=jax.ops.segment_sum, combine=jnp.add):
-    own = _by_level(levels, segment(x, levels[0], sum(_sizes(levels))))
+def _up(levels, x):
+    own = _by_level(levels, jax.ops.segment_sum(x, levels[0], sum(_sizes(levels))))
     sums = own[:1]
     for above, values in zip(levels[1:], own[1:]):
-        sums.append(combine(values, segment(sums[-1], above, len(values))))
+        sums.append(values + jax.ops.segment_sum(sums[-1], above, len(values)))
     return jnp.concatenate(sums)
 
 

@@ -16,7 +16,7 @@ import numpy as np
 import ultrajax as uj
 from benchmarks import by_hand, layer, work
 from benchmarks.inputs import make_parents
-from benchmarks.timing import error, race
+from benchmarks.timing import compiled, error, race
 
 N_ROWS, LARGEST_DENSE, MOST_IN_FLIGHT = 32, 2**14, 100
 # The largest error, over the largest entry. TF32 and bfloat16 have about ten and eight bits.
@@ -149,7 +149,7 @@ def measure(case):
     function, *args = case.make(case.n)
     on_cpu, *cpu_args = case.reference(case.n) if case.reference else (function, *args)
     expected = jax.jit(on_cpu)(*jax.device_put(cpu_args, jax.devices("cpu")[0]))
-    call = partial(jax.jit(function), *jax.device_put(args))
+    call = compiled(function, *jax.device_put(args))
     with uj.level_form():
         first, second = jax.block_until_ready((call(), call()))
         one_call = race({"call": call}, duration=0.5, rounds=2, warm=False)["call"]

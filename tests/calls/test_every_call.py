@@ -15,13 +15,6 @@ from table import BY_PLATFORM, CALLS, NOT_ON_THE_DEVICE
 import ultrajax as uj
 
 
-@pytest.fixture(params=CALLS)
-def name(request):
-    if request.param.startswith("interop"):
-        request.getfixturevalue("standard_promotion")
-    return request.param
-
-
 @pytest.fixture
 def call(name):
     return CALLS[name]

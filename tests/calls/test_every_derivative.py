@@ -17,13 +17,6 @@ pytestmark = pytest.mark.exhaustive
 STEP, TOLERANCE = 1e-6, 1e-6
 
 
-@pytest.fixture(params=CALLS)
-def name(request):
-    if request.param.startswith("interop"):
-        request.getfixturevalue("standard_promotion")
-    return request.param
-
-
 class Function:
     """A row as a function from its floating arrays, `x` last, to its floating results."""
 

@@ -28,8 +28,7 @@ def warn_of_lost_branches(parents: np.ndarray, n: int, lengths: np.ndarray, f: n
 
     `lengths` are what those of the rounded `f` should be. The root's is not read.
     """
-    if (dtype := f.dtype) == np.float64:
-        return
+    dtype = f.dtype
     lengths, eps, f = np.abs(lengths.astype(float)), float(jnp.finfo(dtype).eps), f.astype(float)
     # Longer branches in a group would hide the errors of shorter ones, so narrow it in steps.
     for roundings in 1 / _LOST_PIVOT, 10, 1:

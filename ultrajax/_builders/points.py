@@ -67,7 +67,9 @@ def from_points(points: Any, *, metric: str = "euclidean", return_edges: bool = 
         tree, f, edges = _traced(metric, n, points)
         A = Ultrametric(tree, f)
     else:
-        edges, lengths = (_of_costs if metric == "precomputed" else _of_points)(points, metric)
+        edges, lengths = (
+            _of_costs(points) if metric == "precomputed" else _of_points(points, metric)
+        )
         f = _heights(lengths, float if points.dtype.kind in "biu" else points.dtype, metric)
         A = Ultrametric(Tree.from_parents(merge_tree(edges, n)), f)
         warn_of_wide_span(lengths, A.dtype)
@@ -135,7 +137,7 @@ def _of_points(points: np.ndarray, metric: str) -> tuple[np.ndarray, np.ndarray]
     return edges, chords**2 / 2
 
 
-def _of_costs(given: np.ndarray, _: str) -> tuple[np.ndarray, np.ndarray]:
+def _of_costs(given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     D = given.astype(float) if given.ndim == 2 else squareform(given.astype(float))
     np.fill_diagonal(D, 0)
     arrays.finite_reals(D, "points", or_infinite=True)
@@ -151,7 +153,7 @@ def _of_costs(given: np.ndarray, _: str) -> tuple[np.ndarray, np.ndarray]:
     return dense_spanning_tree(D / 2 + D.T / 2)
 
 
-def _heights(lengths: np.ndarray, dtype: Any, metric: str = "euclidean") -> np.ndarray:
+def _heights(lengths: np.ndarray, dtype: Any, metric: str) -> np.ndarray:
     largest = float(jnp.finfo(jax.dtypes.canonicalize_dtype(dtype)).max)
     longest = np.abs(lengths).max(initial=0, where=metric != "precomputed" or np.isfinite(lengths))
     if not longest <= largest:

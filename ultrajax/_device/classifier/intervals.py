@@ -18,7 +18,7 @@ from jax import Array, lax
 from ultrajax._device.guards import top_or_zero
 from ultrajax._device.sums import segments
 from ultrajax._host.paths import Paths
-from ultrajax._plumbing.indexing import gather
+from ultrajax._plumbing.indexing import gather, iota
 from ultrajax._plumbing.settling import settled
 
 # Measured on a CPU, in logits read. There are about √m blocks.
@@ -125,12 +125,12 @@ def _by_blocks(blocks: Array, start: Array, stop: Array) -> LogSums:
 
     start, stop = (jnp.moveaxis(bound, 0, -1)[..., None] for bound in (start, stop))
     first, last = start // size, (stop - 1) // size
-    number = lax.broadcast_to_rank(lax.iota(np.int32, n_blocks), start.ndim)
+    number = lax.broadcast_to_rank(iota(n_blocks), start.ndim)
     of_whole = jnp.where((first < number) & (number < last), block_top[..., None, :], -jnp.inf)
 
     ends = jnp.concatenate([first, last], axis=-1)
     of_ends = picked_blocks(blocks, ends.reshape(*ends.shape[:-2], 2 * ends.shape[-2]))
-    column = lax.broadcast_to_rank(lax.iota(np.int32, 2 * size), start.ndim)
+    column = lax.broadcast_to_rank(iota(2 * size), start.ndim)
     place = jnp.where(column < size, first * size, (last - 1) * size) + column
     is_inside = (start <= place) & (place < stop) & ((column < size) | (first < last))
     of_ends = jnp.where(is_inside, of_ends.reshape(place.shape), -jnp.inf)

@@ -16,7 +16,7 @@ from ultrajax._device.sums.folds import Branches
 from ultrajax._device.sums.inner import InnerTree
 from ultrajax._host.levels import NONE
 from ultrajax._host.paths import Paths
-from ultrajax._plumbing.indexing import MAXIMUM, align, gather, set_at
+from ultrajax._plumbing.indexing import MAXIMUM, align, gather, iota, set_at
 from ultrajax._plumbing.settling import moved_axis
 
 # From here on, the bits of an int32 are those of a normal float32, and in the same order.
@@ -97,7 +97,7 @@ def _between(counts: Array, weight: Array, below: Array, above: Array) -> Array:
 
 def _is_at_or_above(tree: InnerTree, nodes: Array) -> Array:
     """`(n_inner, ...)`. A subtree is an interval of the pre-order, whose end a maximum finds."""
-    first = set_at(tree.order, tree.order, _NORMAL + lax.iota(np.int32, len(tree.order)))
+    first = set_at(tree.order, tree.order, _NORMAL + iota(len(tree.order)))
     ends = inner.sweep(tree, lax.bitcast_convert_type(first, np.float32), up=True, fold=MAXIMUM)
     last, place = lax.bitcast_convert_type(ends, np.int32), gather(first, nodes)[None]
     return (align(first, place) <= place) & (place <= align(last, place))

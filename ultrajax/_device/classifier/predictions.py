@@ -15,7 +15,7 @@ from ultrajax._device.guards import top_or_zero
 from ultrajax._device.sums import folds
 from ultrajax._device.sums.folds import Branches
 from ultrajax._host.paths import Paths
-from ultrajax._plumbing.indexing import gather
+from ultrajax._plumbing.indexing import gather, iota
 from ultrajax._plumbing.settling import moved_axis
 
 # From this many classes, the likeliest is found block by block.
@@ -67,7 +67,7 @@ def first_confident(
 
 def likeliest_at_depth(tree: Branches, depth: Array, wanted: Array, logits: Array) -> Array:
     """A class that lies higher competes as itself."""
-    is_class = lax.iota(np.int32, len(depth)) < logits.shape[-1]
+    is_class = iota(len(depth)) < logits.shape[-1]
     competes = lax.broadcast_to_rank((depth == wanted) | is_class & (depth < wanted), logits.ndim)
     return likeliest(jnp.where(competes, _odds(tree, logits), -1))
 

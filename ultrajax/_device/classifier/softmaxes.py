@@ -1,14 +1,13 @@
 """The log-probability of every node, from the sweeps."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ultrajax._device.guards import everywhere, nan_unless, top_or_zero
 from ultrajax._device.sums import folds, inner, segments
 from ultrajax._device.sums.folds import Branches, Split, each
 from ultrajax._host.levels import NONE
-from ultrajax._plumbing.indexing import MAXIMUM, SUM, align, gather, gather_or_zero, set_at
+from ultrajax._plumbing.indexing import MAXIMUM, SUM, align, gather, gather_or_zero, iota, set_at
 from ultrajax._plumbing.settling import moved_axis, settled
 
 
@@ -36,7 +35,7 @@ def conditional_log_softmax(tree: Branches, at: Array | None, logits: Array) -> 
     """`(m, ...) -> (n_nodes, ...)`: the path sums of a log-softmax among siblings."""
     if at is not None:
         n_nodes = len(tree.leaf_parent) + tree.n_inner
-        entries = lax.iota(np.int32, len(at))
+        entries = iota(len(at))
         entry = set_at(jnp.full_like(at, NONE, shape=n_nodes), at, entries)
         log_probs = conditional_log_softmax(tree, None, gather_or_zero(logits, entry))
         return nan_unless(everywhere(gather(entry, at) == entries), log_probs)

@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from ultrajax._device.guards import ratio
 from ultrajax._host.levels import Levels, half_rounds
-from ultrajax._plumbing.indexing import Level, add_at, align, gather, set_at
+from ultrajax._plumbing.indexing import Level, add_at, align, gather, iota, set_at
 from ultrajax._plumbing.schedules import Looped
 
 _LOOPS = Looped(one_loop=True)
@@ -174,7 +174,7 @@ def _eliminate(front: Array, side: Array | None) -> tuple[Array, Any, Array]:
 
     Only the choice of rows depends on comparisons, so derivatives of any order are exact.
     """
-    row = lax.iota(np.int32, 5)[:, None]
+    row = iota(5)[:, None]
 
     def step(state: Any, k: Any) -> tuple[Any, None]:
         front, side, sign = state

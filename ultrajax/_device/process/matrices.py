@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from ultrajax._device.guards import root
-from ultrajax._plumbing.indexing import align
+from ultrajax._plumbing.indexing import align, iota
 from ultrajax._plumbing.schedules import short_loop
 from ultrajax._plumbing.settling import settled
 
@@ -63,7 +63,7 @@ def inverse_and_logdet(M: Array, definite: bool = False) -> tuple[Array, Array]:
     """M⁻¹ and log|det M|, by Gauss-Jordan elimination. A `definite` matrix needs no pivoting."""
     if (k := len(M)) == 1:
         return 1 / M, jnp.log(jnp.abs(M[0, 0]))
-    row = align(lax.iota(np.int32, k), M)
+    row = align(iota(k), M)
     column = transposed(row)
 
     def eliminate(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -145,7 +145,7 @@ def is_variance(Q: Array) -> Array:
         return plausible
 
     def pivot_away(j: Array, rest: Array) -> Array:
-        column, later = _at(rest, j, 1), align(lax.iota(np.int32, len(Q)), Q) > j
+        column, later = _at(rest, j, 1), align(iota(len(Q)), Q) > j
         return rest - jnp.where(later, column, 0) * (_at(rest, j, 0) / _at(column, j, 0))
 
     # A semidefinite matrix is definite once its diagonal has grown a little.

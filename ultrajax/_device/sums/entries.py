@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ultrajax._device.guards import everywhere, nan_unless
@@ -39,7 +38,7 @@ def _common_ancestor(levels: Levels, nodes: Nodes, ordering: Ordering, i: Array,
     highest = jnp.zeros_like(i)
     if n_nodes > 1:
         highest = _meeting(levels, ordering, *_leaf_below(levels, nodes, jnp.stack([i, j])))
-        of_inner = set_at(nodes.order, nodes.order, lax.iota(np.int32, n_nodes - n))
+        of_inner = set_at(nodes.order, nodes.order, iota(n_nodes - n))
         place = jnp.pad(of_inner, (n, 0), constant_values=NONE)  # In the pre-order.
         for node in i, j:
             highest = jnp.where(gather(place, node) < gather(place, highest), node, highest)

@@ -13,7 +13,17 @@ from jax.typing import ArrayLike
 
 from ultrajax._host.levels import Span, half_rounds, rounds
 from ultrajax._plumbing.forms import in_level_form
-from ultrajax._plumbing.indexing import SUM, Fold, Level, State, add_at, gather, gather_or, scaled
+from ultrajax._plumbing.indexing import (
+    SUM,
+    Fold,
+    Level,
+    State,
+    add_at,
+    gather,
+    gather_or,
+    iota,
+    scaled,
+)
 from ultrajax._plumbing.sharding import varying_alike
 
 # Steps in the first round.
@@ -114,7 +124,7 @@ def _loop(
 ) -> State:
     def body(state: State, row: ArrayLike) -> tuple[State, None]:
         start, first, stop = jnp.unstack(row)
-        slots = start + lax.iota(np.int32, width)
+        slots = start + iota(width)
         return step(Level(start, width, (slots >= first) & (slots < stop)), state), None
 
     return lax.scan(body, state, bounds)[0]
