@@ -66,7 +66,7 @@ def depths(parents):
 def _numbered_upward(tree):
     parents, n = np.asarray(tree.parents), tree.n_leaves
     order = np.r_[:n, n + np.argsort(-depths(parents)[n:], kind="stable")]
-    return np.append(np.argsort(order), -1)[parents[order]]
+    return np.r_[np.argsort(order), -1][parents[order]]
 
 
 def _catalogue(sizes, rng):
@@ -76,7 +76,7 @@ def _catalogue(sizes, rng):
         shares = 1 / np.arange(1, groups + 1)
         chosen = rng.choice(groups, members - groups, p=shares / shares.sum())
         parents.append(start + rng.permutation(np.r_[:groups, chosen]))
-    return np.append(np.concatenate(parents), -1)
+    return np.r_[np.concatenate(parents), -1]
 
 
 def make_parents(tree, n):
@@ -96,7 +96,7 @@ def make_parents(tree, n):
         H = taxonomy()
         return _numbered_upward(H.tree if "ranks" in tree else H.heights(H.names[:n]).tree)
     if tree == "balanced":
-        return np.append(n + np.arange(2 * n - 2) // 2, -1)
+        return np.r_[n + np.arange(2 * n - 2) // 2, -1]
     if tree == "star":
-        return np.append(np.full(n, n), -1)
+        return np.r_[np.full(n, n), -1]
     return np.r_[rng.permutation(np.r_[n, n : 2 * n - 1]), n + 1 : 2 * n - 1, -1]

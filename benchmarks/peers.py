@@ -90,7 +90,7 @@ def with_loop(A, x):
 
 def exact_product(A, x):
     parents, f = np.array(A.tree.parents), np.array(A.f, float)
-    w = f - np.append(f[parents[:-1]], 0)
+    w = f - np.r_[f[parents[:-1]], 0]
     return _loop(parents, w, np.array(x, float), np.empty((len(f), *x.shape[1:])))
 
 

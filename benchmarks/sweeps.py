@@ -16,7 +16,7 @@ def sweeps(tree, n, columns, method):
     parents, is_up = parents_of(tree, n), method.startswith("subtree")
     x = np.random.default_rng(0).normal(size=(n if is_up else len(parents), columns)).astype("f")
     ours, sweep = uj.Tree.from_parents(parents), getattr(uj.Tree, method)
-    theirs = higra.Tree(np.append(parents[:-1], len(parents) - 1))
+    theirs = higra.Tree(np.r_[parents[:-1], len(parents) - 1])
     accumulate = higra.accumulate_sequential if is_up else higra.propagate_sequential_and_accumulate
     accumulator = higra.Accumulators.sum if "sums" in method else higra.Accumulators.max
     rivals = {

@@ -58,7 +58,7 @@ def load(tree_path, csv_path, trait):
 
 
 def simulate(n=30):
-    V = uj.from_fiedler(np.append(0, np.random.default_rng(0).random(n - 2)), diagonal=1.0)
+    V = uj.from_fiedler(np.r_[0, np.random.default_rng(0).random(n - 2)], diagonal=1.0)
     y = 3 + uj.sample_normal(jax.random.key(0), V)
     print("simulated with the root at 3, and every tenth tip missing")
     return V, [f"t{tip}" for tip in range(n)], y.at[::10].set(np.nan)

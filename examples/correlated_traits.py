@@ -65,7 +65,7 @@ def impute(tree, lengths, rate, y):
 def simulate(n):
     """A random dated tree, its tips' true traits, and those with 30% hidden."""
     rng = np.random.default_rng(0)
-    V = uj.from_fiedler(np.append(0, rng.beta(3, 1, n - 2)), diagonal=1.0)
+    V = uj.from_fiedler(np.r_[0, rng.beta(3, 1, n - 2)], diagonal=1.0)
     tree, lengths = V.tree, np.asarray(V.branch_lengths)
     P = uj.TreeProcess.brownian(tree, lengths, RATE, root=[3, 0, -2])
     truth = np.asarray(P.sample(jax.random.key(0))[:n])

@@ -22,9 +22,8 @@ from ultrajax._core.tree import Tree, single
 from ultrajax._device import filtering
 from ultrajax._device.classifier import losses, softmaxes
 from ultrajax._device.guards import clipped_nodes, nan_unless
-from ultrajax._device.sums.inner import InnerTree
 from ultrajax._host.rooting import Rooted, rooted, rooted_shapes
-from ultrajax._plumbing.indexing import gather_or_zero, opaque
+from ultrajax._plumbing.indexing import opaque
 from ultrajax._plumbing.settling import settled
 from ultrajax._plumbing.sharding import on_mesh, rows_spec
 
@@ -195,9 +194,6 @@ def _rooted_when_run(edges: Array) -> tuple[Rooted, Array]:
 @jax.jit
 def _filter(tree: Rooted, valid: Array, weights: Array, x: Array) -> Array:
     def run(tree: Rooted, valid: Array, weights: Array, x: Array) -> Array:
-        parent, edge, order, levels, point = opaque(tree)
-        w = gather_or_zero(weights.astype(x.dtype), edge) if len(x) > 1 else jnp.zeros(1, x.dtype)
-        y = filtering.tree_filter(InnerTree(parent, order, levels, point, None), w, x)
-        return nan_unless(valid, y)
+        return nan_unless(valid, filtering.tree_filter(opaque(tree), weights.astype(x.dtype), x))
 
     return arrays.apply_linear(run, (tree, valid, weights), x, arrays.promoted(x, weights))

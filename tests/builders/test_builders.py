@@ -63,7 +63,7 @@ def test_graphs_with_zeros_negatives_repeats_loops_and_components(triples, kind)
     for graph in (edges, weights), sparse.coo_array((weights, tuple(edges.T)), shape=(8, 8)):
         A, sources = uj.from_graph(graph, kind=kind, fill=0.5, return_edges=True, n=8)
         np.testing.assert_array_equal(ref.dense(A), expected)
-        np.testing.assert_array_equal(np.asarray(A.f)[8:], np.append(weights, 0.5)[sources])
+        np.testing.assert_array_equal(np.asarray(A.f)[8:], np.r_[weights, 0.5][sources])
 
 
 @pytest.mark.parametrize("kind", ["minimax", "widest"])

@@ -80,9 +80,6 @@ def test_a_multi_index_gives_the_groups():
 
 CLOSE = "((a:1e-6,b:1e-6):1,(c:.5,d:.5):.5);"
 ROUNDING = [
-    (lambda: uj.from_graph(([[0, 1], [2, 3]], [1.0, 2.0]), fill=1e9), 'precision="highest"'),
-    (lambda: uj.from_linkage([[0, 1, 1], [2, 3, 1e9]]), "typical one is 1"),
-    (lambda: uj.from_distances([1, 1e9, 1e9]), "reach 1e"),
     (lambda: uj.from_newick(CLOSE), "rows 0 and 1.*jax_enable_x64"),
     (lambda: uj.from_newick("(((a:0):1e-6,b:0):1,c:1);"), "rows 0 and 1"),
     (lambda: uj.from_dense([[1 + 1e-9, 1], [1, 1 + 1e-9]]), "100%"),

@@ -223,9 +223,7 @@ CALLS = {
         (3, N_NODES),
         lambda tree, x: uj.nn.cross_entropy(-x, LABELS, tree, weights=x[0]),
     ),
-    "nn.tree_filter": Call(
-        nothing, COLUMNS, lambda _, x: uj.nn.tree_filter(x, PATH, x[1:, 0] / 2), BY_PLATFORM
-    ),
+    "nn.tree_filter": Call(nothing, COLUMNS, lambda _, x: uj.nn.tree_filter(x, PATH, x[1:, 0] / 2)),
     "nn.tree_filter, traced edges": Call(
         lambda: jnp.asarray(PATH), VECTOR, lambda e, x: uj.nn.tree_filter(x, e, x[1:]), ON_HOST
     ),

@@ -50,35 +50,13 @@ def test_the_widths_with_their_own_layout(n, width, rng):
     assert_close(mapped, [f.astype(float)[table] @ column for f, column in zip(fs, x.T)])
 
 
-def test_the_highest_precision_keeps_small_entries_and_their_gradients(rng):
-    @jax.jit
-    def run(A, x, cotangent):
-        y, pull_back = jax.vjp(lambda f, x: A.with_f(f).matvec(x, precision="highest"), A.f, x)
-        return y, *pull_back(cotangent)
-
-    def graded(size):
-        return (rng.normal(size=size) * 10.0 ** rng.integers(-9, 9, size)).astype("f").astype(float)
-
-    for seed in range(30):
-        parents = ref.make_parents(SHAPES[seed % 6], seed=seed)
-        f, x, c, table = graded(N_NODES), graded(N), graded(N), ref.ancestor_table(parents)
-
-        def exact(f, x, c, table=table):
-            in_f = np.bincount(table.ravel(), np.outer(c, x).ravel(), N_NODES)
-            return f[table] @ x, in_f, f[table] @ c
-
-        results = run(uj.Ultrametric(uj.Tree.from_parents(parents), f), x, c)
-        for actual, wanted, size in zip(results, exact(f, x, c), exact(*map(abs, (f, x, c)))):
-            assert (np.abs(np.asarray(actual) - wanted) <= 8 * np.finfo("f").eps * size).all()
-
-
 @pytest.mark.optimised
 @pytest.mark.parametrize("shape", ["star", "chain"])
 @pytest.mark.sampled(width=8)
 @pytest.mark.parametrize("width", [1, 8])
 def test_the_stated_errors_where_every_addition_rounds_away(shape, width, form):
     n, eps = 256, np.finfo("f").eps
-    parents = np.append(np.full(n, n), -1) if shape == "star" else ref.make_parents(shape, n)
+    parents = np.r_[np.full(n, n), -1] if shape == "star" else ref.make_parents(shape, n)
     A = uj.Ultrametric(uj.Tree.from_parents(parents), np.ones(len(parents)))
     x = np.full((n, width), 5.9e-8, "f")
     x[parents[:n].argmin()] = 1
@@ -95,10 +73,12 @@ def test_the_highest_precision_keeps_a_small_gradient_on_a_wide_tree(form):
 
 
 def test_precision_follows_jax():
-    A, x = uj.Ultrametric(uj.Tree.from_parents([3, 3, 4, 4, -1]), [0, 0, 0, 1, 1e9]), np.eye(3)[0]
-    assert A.matvec(x, precision=jax.lax.Precision.HIGHEST).tolist() == [0, 1, 1e9]
+    """On a wide tree, only the highest keeps a small entry beside a leaf's own large one."""
+    A = uj.Ultrametric(uj.Tree.from_parents([128] * 128 + [-1]), np.arange(129) // 128)
+    x = np.pad([2.0**30, 1], (0, 126))
+    assert A.matvec(x, precision=jax.lax.Precision.HIGHEST)[0] == 1
     with jax.default_matmul_precision("highest"):
-        assert (A @ x).tolist() == (x @ A).tolist() == [0, 1, 1e9]
+        assert (A @ x)[0] == (x @ A)[0] == 1
     with pytest.raises(ValueError, match="precision must be"):
         A.matvec(x, precision="best")
 

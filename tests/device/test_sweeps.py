@@ -188,7 +188,7 @@ def test_a_split_batch_needs_no_communication(mode, rng):
 @pytest.mark.sampled(form="walk")
 def test_long_sums_do_not_drift_and_weights_may_underflow(form):
     n = 20_000
-    chain = uj.Tree.from_parents(np.append(np.arange(1, n), -1))
+    chain = uj.Tree.from_parents(np.r_[np.arange(1, n), -1])
     tenths = np.full((n, 8), 0.1, "f")
     assert_close(chain.path_sums(tenths, weights=np.ones(n))[0], [n / 10] * 8, 10)
     assert_close(chain.subtree_sums(tenths, at=np.zeros(n, int))[-1], [n / 10] * 8, 10)

@@ -125,7 +125,7 @@ def test_ancestral_states_match_kriging(tmp_path, x64):
     K = on_path * np.asarray(V.branch_lengths) @ on_path.T
     bordered = np.pad(K[np.ix_(seen, seen)], (0, 1), constant_values=1.0)
     bordered[-1, -1] = 0
-    data, cross = np.append(y[seen], 0), np.vstack([K[seen], np.ones(len(K))])
+    data, cross = np.r_[y[seen], 0], np.vstack([K[seen], np.ones(len(K))])
     weights = np.linalg.solve(bordered, cross)
     rate = data @ np.linalg.solve(bordered, data) / (len(seen) - 1)
     ref.assert_close(mean, data @ weights, 1e5)

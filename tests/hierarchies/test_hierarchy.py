@@ -26,7 +26,7 @@ def edges_of(H):
 def shuffled(shape, rng):
     """A hierarchy from edges in random order, with names "n0" and so on, and its truth."""
     parents = ref.make_parents(shape)
-    lengths = np.append(rng.integers(0, 9, len(parents) - 1) / 4, 0)
+    lengths = np.r_[rng.integers(0, 9, len(parents) - 1) / 4, 0]
     rows = rng.permutation(len(parents) - 1)
     H = Hierarchy.from_edges(
         [f"n{u}" for u in rows], [f"n{u}" for u in parents[rows]], lengths[rows]

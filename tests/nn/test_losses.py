@@ -132,7 +132,7 @@ def test_derivatives_also_beside_masked_subtrees(kind, form, x64, rng):
 def test_a_nan_reaches_only_what_depends_on_it(form, rng):
     parents = TREES["wide"][0]
     tree, at, labels, weights, logits = draw(parents, rng)
-    nodes = np.append(rng.integers(len(parents) - 1, size=B - 1), len(parents) - 1)
+    nodes = np.r_[rng.integers(len(parents) - 1, size=B - 1), len(parents) - 1]
     logits[2][np.arange(B), nodes], logits[0][0, 0], weights[-1] = np.nan, np.nan, np.nan
     (flat, _, conditional), losses = ours(tree, at, labels, weights, logits)
     siblings = (parents[nodes][:, None] == parents[None]) & (parents >= 0)[None]

@@ -117,3 +117,10 @@ def test_large_and_small_weights_on_any_tree(form, rng):
         M = np.prod(np.where(between, w.astype(float), 1), axis=2)
         for actual, expected in zip(run(x, edges, w), [M @ x, M * between.sum(axis=2) @ x]):
             np.testing.assert_allclose(actual, expected, rtol=2e-5)
+
+
+def test_a_huge_value_costs_the_gradient_no_digits(form):
+    def last(w):
+        return tree_filter(np.array([1, 1, 1e8], "f"), [[0, 1], [1, 2]], w)[2]
+
+    assert_close(jax.grad(last)(np.array([0.7, 0.9], "f")), [0.9, 1.7], 2)

@@ -23,6 +23,12 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
+def warn_of_lossy_cast(parents: np.ndarray, n: int, f: np.ndarray, dtype: np.dtype) -> None:
+    """For exact values `f` on the host, which become `dtype`."""
+    if dtype != np.float64:
+        warn_of_lost_branches(parents, n, f - f[parents], f.astype(dtype))
+
+
 def warn_of_lost_branches(parents: np.ndarray, n: int, lengths: np.ndarray, f: np.ndarray) -> None:
     """A solve divides by the distances between close leaves, which are differences of `f`.
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ultrajax._arguments.advice import warn_of_lossy_cast
 from ultrajax._arguments.arrays import host_reals
-from ultrajax._builders.precision import warn_of_lossy_cast, warn_of_wide_span
 from ultrajax._core.operator import Ultrametric
 from ultrajax._core.tree import Tree
 from ultrajax._host import matrix as fitting
@@ -108,9 +108,7 @@ def _build(matrix: Matrix, check: bool, atol: float | None) -> Ultrametric:
     dtype = float if matrix.values.dtype.kind in "biu" else matrix.values.dtype
     parents = parents_from_gaps(*fit)
     A = Ultrametric(Tree.from_parents(parents), f.astype(dtype))
-    if matrix.sign < 0:
-        warn_of_wide_span(fit.gaps, A.dtype)
-    elif not atol:
+    if matrix.sign > 0 and not atol:
         warn_of_lossy_cast(parents, matrix.n, f, A.dtype)
     return A
 

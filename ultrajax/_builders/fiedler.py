@@ -90,7 +90,7 @@ def random_ultrametric(n: int, *, seed: Any = None, kind: str = "special") -> Ul
         # For large n, a step of 1 would be within float32's rounding noise.
         diagonal += rng.integers(1, n + 1, n) * (1 + (n >> 18))
     elif kind == "essentially":
-        diagonal = np.append(0, rng.integers(0, n, n - 1))[order]
+        diagonal = np.r_[0, rng.integers(0, n, n - 1)][order]
     elif kind == "dominant":
         sums = _off_diagonal_sums(parents, gaps)
         diagonal = sums + 1 + np.floor(rng.random(n) * sums * (sums - 1))

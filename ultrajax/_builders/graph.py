@@ -18,7 +18,6 @@ from ultrajax._arguments.arrays import (
     is_traced,
     real_operand,
 )
-from ultrajax._builders.precision import warn_of_wide_span
 from ultrajax._core.operator import Ultrametric
 from ultrajax._core.support.traced import joined, tree_from_host
 from ultrajax._core.tree import Tree
@@ -94,7 +93,6 @@ def from_graph(
         dtype = float if weights.dtype.kind in "biu" else weights.dtype
         f = np.append(weights, np.array([0, 0 if fill is None else fill], dtype))[sources]
         A = Ultrametric(Tree.from_parents(parents), f)
-        warn_of_wide_span(f[n:], A.dtype)
     if not return_edges:
         return A
     used = sources[n:]

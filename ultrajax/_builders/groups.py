@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ultrajax._arguments.advice import warn
+from ultrajax._arguments.advice import warn, warn_of_lossy_cast
 from ultrajax._arguments.arrays import finite_reals, is_traced, on_host, real_array
 from ultrajax._arguments.names import is_missing
-from ultrajax._builders.precision import warn_of_lossy_cast
 from ultrajax._core.operator import Ultrametric
 from ultrajax._core.tree import Tree
 
@@ -57,9 +56,7 @@ def from_groups(groups: Any, variances: Any) -> Ultrametric:
     depth = np.repeat(np.roll(np.arange(len(sizes)), 1), sizes)
     totals = jnp.concatenate([jnp.zeros_like(variances[:1]), jnp.cumsum(variances)])
     if exact is not None:
-        warn_of_lossy_cast(
-            parents, n, np.append(0, np.cumsum(exact, dtype=float))[depth], totals.dtype
-        )
+        warn_of_lossy_cast(parents, n, np.r_[0, np.cumsum(exact, dtype=float)][depth], totals.dtype)
     return Ultrametric(Tree.from_parents(parents), totals[depth])
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from ultrajax._arguments.arrays import checked_reals, inexact, is_traced
-from ultrajax._builders.precision import warn_of_wide_span
 from ultrajax._core.operator import Ultrametric
 from ultrajax._core.support.traced import binary_tree
 from ultrajax._core.tree import Tree
@@ -36,9 +35,7 @@ def from_linkage(Z: Any) -> Ultrametric:
     n, heights = len(Z) + 1, Z[:, 2]
     if is_traced(Z):
         return Ultrametric(*_traced(Z))
-    A = Ultrametric(Tree.from_parents(_parents(Z)), np.append(np.zeros(n, Z.dtype), heights))
-    warn_of_wide_span(heights, A.dtype)
-    return A
+    return Ultrametric(Tree.from_parents(_parents(Z)), np.pad(heights, (n, 0)))
 
 
 def _parents(Z: np.ndarray) -> np.ndarray:

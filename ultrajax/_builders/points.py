@@ -13,7 +13,6 @@ from scipy.spatial.distance import squareform
 
 from ultrajax._arguments import arrays
 from ultrajax._arguments.advice import warn
-from ultrajax._builders.precision import warn_of_wide_span
 from ultrajax._core.operator import Ultrametric
 from ultrajax._core.support.traced import binary_tree, tree_from_host
 from ultrajax._core.tree import Tree
@@ -72,7 +71,6 @@ def from_points(points: Any, *, metric: str = "euclidean", return_edges: bool = 
         )
         f = _heights(lengths, float if points.dtype.kind in "biu" else points.dtype, metric)
         A = Ultrametric(Tree.from_parents(merge_tree(edges, n)), f)
-        warn_of_wide_span(lengths, A.dtype)
     return (A, edges) if return_edges else A
 
 

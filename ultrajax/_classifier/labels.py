@@ -31,7 +31,7 @@ def of_classes(H: Hierarchy, names: Any) -> Hierarchy:
         )
 
     order, sizes = H._preorder
-    classes_before = np.append(0, np.cumsum(counts[order]))
+    classes_before = np.r_[0, np.cumsum(counts[order])]
     is_group = np.empty(len(order), bool)
     is_group[order] = classes_before[np.arange(len(order)) + sizes] > classes_before[1:]
     groups = np.flatnonzero(is_group)

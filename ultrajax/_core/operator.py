@@ -1,6 +1,5 @@
 """`Ultrametric`: shapes, dtypes and Python's operators. The algorithms live below it."""
 
-import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -110,20 +109,16 @@ class Ultrametric(Immutable):
     def matvec(self, x: Any, *, axis: int = 0, precision: Any = None) -> Array:
         """Returns the product along the `axis` of `x` that runs over the leaves, in O(n) each.
 
-        By default an entry's error is relative to `max|f| * sum|x|`: usually a few roundings,
-        and some hundreds at worst. With `precision="highest"` it is a few roundings of
-        `|A| @ |x|`, as in a dense product, and the gradient in `f` is as good.
+        An entry's error is relative to that entry of `|A| @ |x|`, as in a dense product: usually a
+        few roundings, and some hundreds at worst. On a wide tree `|f(parent of i) x[i]|` adds to
+        that scale. `precision="highest"` is slower, and has a few roundings and no such term.
         `None`, and `@`, follow `jax.default_matmul_precision`.
 
         >>> A = uj.Ultrametric(uj.Tree.from_parents([3, 3, 4, 4, -1]), [0, 0, 0, 1, 1e9])
-        >>> print(A.matvec([1, 0, 0], precision="highest").tolist())
+        >>> print(A.matvec([1, 0, 0]).tolist())
         [0.0, 1.0, 1000000000.0]
         """
-        y = self._multiply(arrays.operand(x, "x", self.dtype), axis, precision)
-        # SciPy's solvers write into a product, and NumPy's view of a JAX array is read-only.
-        if isinstance(x, np.ndarray) and _called_by_scipy():
-            return np.array(jax.device_get(y), np.result_type(x, y.dtype))  # type: ignore[return-value]
-        return y
+        return self._multiply(arrays.operand(x, "x", self.dtype), axis, precision)
 
     # SciPy looks for these two.
     rmatvec = matmat = matvec
@@ -464,12 +459,6 @@ def _same_tree(tree: Tree, other: Tree) -> Array | None:
     )
 
 
-def _called_by_scipy() -> bool:
-    """Keeps `gmres(A, b)` working on a bare operator. `interop.scipy` needs no such trick."""
-    caller = sys._getframe(1).f_back
-    return caller is not None and caller.f_globals.get("__name__", "").startswith("scipy.sparse.")
-
-
 def is_highest(precision: Any) -> bool:
     if precision is None:
         return jax.config.jax_default_matmul_precision in _HIGHEST_SETTINGS  # type: ignore[attr-defined]
@@ -500,7 +489,7 @@ def _multiply_along(
 def _multiply_causally(axis: int, levels: Levels, rank: Array, f: Array, x: Array) -> Array:
     def multiply(levels: Levels, rank: Array, f: Array, x: Array) -> Array:
         f = nan_unless(everywhere(opaque(rank) == iota(len(rank))), f)
-        return routes.multiply_causally(levels, f, x, axis=axis)
+        return routes.multiply(levels, f, x, axis=axis, causal=True)
 
     return arrays.apply_linear(multiply, (levels, rank, f), x, arrays.promoted(f, x), axis)
 

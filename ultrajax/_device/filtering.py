@@ -1,48 +1,82 @@
 """The tree filter: y(u) = Σ x(v) × the product of the weights between u and v.
 
-`w` is the weight above each vertex, and 0 at the root.
+On the binary tree, with the weight w above each point, a point hears all but its own subtree:
+
+    up:    s(u) = Σ w(c) s(c) over the children c
+    down:  q(u) = w(parent) q(parent) + w(sibling) s(sibling),    y = x + w q at the leaves
 """
 
-import jax
+from collections.abc import Sequence
+from typing import Any
+
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from ultrajax._device.guards import anywhere, everywhere
-from ultrajax._device.sums import inner, sweeps
-from ultrajax._device.sums.inner import InnerTree
-from ultrajax._plumbing.forms import in_level_form
-from ultrajax._plumbing.indexing import scaled, set_at
+from ultrajax._device.sums.sweeps import among_forks, link_products
+from ultrajax._host.levels import Levels
+from ultrajax._host.rooting import Rooted
+from ultrajax._plumbing.forms import Step
+from ultrajax._plumbing.indexing import SUM, add_at, align, gather, gather_or, set_at
+from ultrajax._plumbing.kernels import Kernel
+from ultrajax._plumbing.schedules import Schedule
+from ultrajax._plumbing.walks import Pairs, read
 
 
-def tree_filter(tree: InnerTree, w: Array, x: Array) -> Array:
-    """`(n, ...)` twice. Only a CPU looks at the weights: an accelerator would have to wait."""
+def tree_filter(tree: Rooted, weights: Array, x: Array) -> Array:
+    """`(n, ...)` twice."""
     if len(x) == 1:
         return x
-
-    def by_weights(tree: InnerTree, w: Array, x: Array) -> Array:
-        may_cancel = anywhere(~everywhere(jnp.abs(lax.stop_gradient(w)) <= 1))
-        # Without the checkpoint, the other branch would fill in all of this one's residuals.
-        return lax.cond(may_cancel, jax.checkpoint(_by_siblings), _by_differences, tree, w, x)
-
-    on_a_cpu = _by_siblings if in_level_form() else by_weights
-    return lax.platform_dependent(tree, w, x, cpu=on_a_cpu, default=_by_siblings)
+    on_leaves, on_forks = (align(gather_or(1, weights, e), x) for e in jnp.split(tree.edge, 2))
+    return x + on_leaves * _messages(tree.levels, on_forks, on_leaves * x)[0]
 
 
-def _by_differences(tree: InnerTree, w: Array, x: Array) -> Array:
-    """y(u) = (1 - w²) s(u) + w y(parent), for the up-sweep s.
+def _walk(levels: Levels, w: Array, *operands: Array) -> Sequence[Array]:
+    """From the leaves' `w x`: their `q`, and the forks' `q` and `s`.
 
-    The parent's y holds w s(u), which this takes out again. Beyond ±1, that term outgrows y.
+    Only derivatives use those two, or pass two terms to add to each fork's `w s` and `w q`.
     """
-    s = inner.sweep(tree, x, w, up=True)
-    return inner.sweep(tree, scaled((1 - w) * (1 + w), s), w, up=False)
+    (*t, x), n, pairs = operands, levels.n_leaves, Pairs.of(levels)
+    w, *t = (gather(values, pairs.slot) for values in (w, *t))
+
+    def across(k: Array, value: Array, way: int) -> Array:
+        return read(w, k) * value + read(t[way], k) if t else read(w, k) * value
+
+    beside = pairs.up(lambda k, s: across(k, s, 0), x)
+    q = pairs.down(lambda k, _, above, beside: across(k, above, 1) + beside, beside)
+    s = set_at(jnp.zeros_like(x), pairs.slot, beside[::2] + beside[1::2])
+    return [gather(q, pairs.row[:n]), gather(q, pairs.row[n:]), s]
 
 
-def _by_siblings(tree: InnerTree, w: Array, x: Array) -> Array:
-    """On the binary tree, each point hears its parent and its sibling, and never itself."""
-    levels, n = tree.levels, len(x)
-    edge = set_at(jnp.ones_like(w, shape=(2 * n, *w.shape[1:])), tree.point, w)
-    by = sweeps.multipliers(levels, edge)
-    sent = scaled(edge, sweeps.binary_subtree_sums(levels, x, by))
-    return (
-        x + sweeps.binary_path_sums(levels, scaled(edge, sweeps.at_sibling(levels, sent)), by)[:n]
-    )
+def _contracted(schedule: Schedule, levels: Levels, w: Array, *operands: Array) -> Sequence[Array]:
+    (*t, x), n, links = operands, levels.n_leaves, link_products(schedule, levels, w)
+    own = SUM.segments(x, levels.leaf_parent, n)
+    own = add_at(own, levels.fork_parent, t[0]) if t else own
+    s = among_forks(schedule, levels, *links, own, up=True, fold=SUM)
+    sent = jnp.concatenate([x, sum(t[:1], w * s)])
+    beside = [gather(sent, half) for half in jnp.split(levels.sibling, 2)]
+    p = among_forks(schedule, levels, *links, sum(t[1:], w * beside[1]), up=False, fold=SUM)
+    parents = levels.leaf_parent, levels.fork_parent
+    return [*(gather(p, parent) + half for parent, half in zip(parents, beside)), s]
+
+
+def _jvp(levels: Levels, arrays: list[Array], tangents: list[Any]) -> Any:
+    """A change in a weight sends what crosses its edge, each way."""
+    (dw, *dt, dx), (_, q, s) = tangents, (results := _messages(levels, *arrays))
+    *dt, dx = (jnp.zeros_like(s) if change is None else change for change in (*dt, dx))
+    if dw is not None:
+        dt = [sum(dt[:1], dw * s), sum(dt[1:], dw * q)]
+    return results, _messages(levels, arrays[0], *dt, dx)
+
+
+def _transpose(levels: Levels, arrays: list[Any], cotangents: list[Any]) -> Any:
+    """The map from the operands to the results is symmetric."""
+    like = next(cotangent for cotangent in cotangents if cotangent is not None)
+    x, *t = (jnp.zeros_like(like) if c is None else c for c in cotangents)
+    has_terms = any(cotangent is not None for cotangent in cotangents[1:])
+    in_x, *in_t = _messages(levels, arrays[0], *t * has_terms, x)
+    return [None, *in_t[: len(arrays) - 2], in_x]
+
+
+_messages = Kernel("messages", _contracted, _walk, step=Step.WEIGHTED_SUM, n_results=3)
+_messages.defjvp(_jvp)
+_messages.deftranspose(_transpose)

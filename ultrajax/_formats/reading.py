@@ -57,7 +57,7 @@ class FileTree(NamedTuple):
                 f"{missing.sum()} of {missing.size} branch lengths are missing and count as zero; "
                 "pass default_length to choose their value"
             )
-        return np.append(0, np.where(missing, default or 0, lengths[1:]))
+        return np.r_[0, np.where(missing, default or 0, lengths[1:])]
 
 
 def as_source(text: str | bytes) -> IO[Any]:

@@ -8,9 +8,9 @@ from typing import Any, NoReturn
 import jax
 import numpy as np
 
+from ultrajax._arguments.advice import warn_of_lossy_cast
 from ultrajax._arguments.arrays import finite_reals
 from ultrajax._arguments.names import plain, suggestion
-from ultrajax._builders.precision import warn_of_lossy_cast
 from ultrajax._core.operator import Ultrametric
 from ultrajax._core.support.pickles import PICKLE_FORMAT, require_format
 from ultrajax._core.tree import Tree
@@ -410,8 +410,8 @@ def _of_forest(forest: Forest, top_lengths: Any, source: str, sep: str | None = 
         is_root, 0.0 if top_lengths is None else top_lengths, 1.0 if lengths is None else lengths
     )
     if top_lengths is not None:
-        parents = np.append(np.where(is_root, len(parents), parents), -1)
-        names, lengths = [*names, None], np.append(lengths, 0)
+        parents = np.r_[np.where(is_root, len(parents), parents), -1]
+        names, lengths = [*names, None], np.r_[lengths, 0]
     origins = np.argsort(child_counts(parents) > 0, kind="stable")
     names = [names[node] for node in origins.tolist()]
     H = _new(renumbered(parents, origins), names, lengths[origins], source, {}, sep)

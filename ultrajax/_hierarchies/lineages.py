@@ -69,7 +69,7 @@ def _edge_lengths(lengths: Any, parents: np.ndarray, levels: np.ndarray, width: 
         np.where(parents < 0, 0, levels[parents] + 1),
     )
     # Each span is summed by itself, since a difference of depths would round a short one away.
-    return np.add.reduceat(np.append(given, 0), np.column_stack([first, levels + 1]).ravel())[::2]
+    return np.add.reduceat(np.r_[given, 0], np.column_stack([first, levels + 1]).ravel())[::2]
 
 
 def as_paths(rows: Any, name: str, sep: str | None) -> list[Path]:

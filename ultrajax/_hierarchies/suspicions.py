@@ -73,7 +73,7 @@ def warn_of_near_twins(number: dict[tuple[int, Hashable], int], names: list[Any]
 
 def warn_of_split_taxa(parents: np.ndarray, names: list[Any], levels: list[int]) -> None:
     """A row that skips a rank puts a second copy of its taxon nearer the root."""
-    above = np.append(levels, -1)[parents]
+    above = np.r_[levels, -1][parents]
     if not (skipping := np.flatnonzero(np.array(levels) > above + 1)).size:
         return
     namesakes: dict[tuple[int, Any], list[int]] = {}

@@ -51,7 +51,7 @@ def parents_from_gaps(order: np.ndarray, gaps: np.ndarray) -> np.ndarray:
     Of equal gaps the first is highest, as in the paper's Algorithm 1.
     """
     n = len(order)
-    rank = np.append(inverse_permutation(np.argsort(gaps, kind="stable")), -1)
+    rank = np.r_[inverse_permutation(np.argsort(gaps, kind="stable")), -1]
     left, right = bounding_gaps(rank[:-1])
     # A leaf or a gap hangs from the lower of the two gaps that bound it.
     left = np.concatenate([np.arange(-1, n - 1), left])

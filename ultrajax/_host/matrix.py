@@ -65,7 +65,7 @@ def fit_by_partition(matrix: Matrix) -> Fit:
         values = matrix.at(order[start], order[unplaced])
         by_value = np.lexsort((-values, start))
         order[unplaced], values = order[unplaced[by_value]], values[by_value]
-        opens_set = np.append(True, (start[1:] != start[:-1]) | (values[1:] != values[:-1]))
+        opens_set = np.r_[True, (start[1:] != start[:-1]) | (values[1:] != values[:-1])]
         gaps[unplaced[opens_set] - 1] = values[opens_set]
         start = np.maximum.accumulate(unplaced * opens_set)[~opens_set]
         unplaced = unplaced[~opens_set]

@@ -35,7 +35,7 @@ def build_paths(
     m, n_nodes = len(leaf_order), len(parents)
     place = np.full(n_nodes, m, np.int32)
     place[leaf_order] = np.arange(m)
-    classes_before = np.append(0, np.cumsum(nodes < m))
+    classes_before = np.r_[0, np.cumsum(nodes < m)]
     start, stop = np.empty_like(place), np.empty_like(place)
     start[nodes] = range_minima(place[nodes], sizes)
     stop[nodes] = start[nodes] + classes_before[np.arange(n_nodes) + sizes] - classes_before[:-1]

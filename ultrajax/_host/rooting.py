@@ -12,19 +12,13 @@ from ultrajax._host.levels import NONE, Levels
 
 
 class Rooted(NamedTuple):
-    """`(n,)` each, over the vertices. Vertex 0 is the root, and has `NONE` above it.
+    """The binary tree of `with_own_leaves`, whose root is vertex 0.
 
-    Attributes:
-        parent, edge: the vertex above each, and the row of the edge to it.
-        order: each vertex comes after its parent.
-        levels, point: as `with_own_leaves` gives them.
+    `edge` is `(2n,)`: the row of the edge above each point, or `NONE` within a vertex.
     """
 
-    parent: Any
     edge: Any
-    order: Any
     levels: Levels
-    point: Any
 
 
 def rooted(edges: np.ndarray) -> Rooted:
@@ -41,11 +35,10 @@ def rooted(edges: np.ndarray) -> Rooted:
             f"edges is no spanning tree: vertex {np.setdiff1d(np.arange(n), order)[0]} is not "
             "joined to vertex 0, so the edges are in several pieces and hold a cycle or a repeat"
         )
-    edge = np.full(n, NONE)
-    edge[np.where(above[first] == second, first, second)] = np.arange(n - 1)
-    levels, point = with_own_leaves(above, above[:0])
-    return Rooted(np.where(above < 0, NONE, above), edge, order, levels, point)
+    edge, (levels, point) = np.full(2 * n, NONE), with_own_leaves(above, above[:0])
+    edge[point[np.where(above[first] == second, first, second)]] = np.arange(n - 1)
+    return Rooted(edge, levels)
 
 
 def rooted_shapes(n: int) -> Rooted:
-    return Rooted(indices(n), indices(n), indices(n), levels_shapes(n), indices(n))
+    return Rooted(indices(2 * n), levels_shapes(n))

@@ -42,7 +42,7 @@ def joining(
     """
     chosen = np.zeros(len(parents), bool)
     chosen[leaves] = True
-    before = np.append(0, np.cumsum(chosen[order]))
+    before = np.r_[0, np.cumsum(chosen[order])]
     on_a_path = order[before[np.arange(len(order)) + sizes] > before[:-1]]
     branching = np.bincount(parents[on_a_path[1:]], minlength=len(parents)) > 1
     origins = np.concatenate([leaves, np.flatnonzero(branching)])
@@ -54,7 +54,7 @@ def joining(
     ends, run = on_a_path[kept], np.cumsum(kept) - kept
     branch_of = np.full(len(parents), -1)
     branch_of[on_a_path] = number[ends[run]]
-    tops = on_a_path[np.append(True, kept[:-1])]
+    tops = on_a_path[np.r_[True, kept[:-1]]]
     joined = np.empty(len(origins), np.int32)
     joined[number[ends]] = number[parents[tops]]
     return joined, origins, branch_of

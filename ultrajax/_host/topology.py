@@ -90,13 +90,13 @@ def find_cycle(parents: np.ndarray) -> list[int]:
 
 def drop_nodes(parents: np.ndarray, keep: np.ndarray) -> np.ndarray:
     """The parents among the kept nodes, renumbered in order. The result must have one root."""
-    number = np.append(np.cumsum(keep) - 1, -1)
+    number = np.r_[np.cumsum(keep) - 1, -1]
     return number[nearest_kept(parents, keep)[parents[keep]]]
 
 
 def nearest_kept(parents: np.ndarray, keep: np.ndarray) -> np.ndarray:
     """For each node the first kept one at or above it, or -1. One more -1 ends the array."""
-    nearest = np.append(np.where(keep, np.arange(len(parents)), parents), -1)
+    nearest = np.r_[np.where(keep, np.arange(len(parents)), parents), -1]
     while not np.array_equal(further := nearest[nearest], nearest):
         nearest = further
     return nearest

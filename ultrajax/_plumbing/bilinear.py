@@ -53,7 +53,8 @@ def _run(
     def linear(indices: Any, x: Array, axis: int) -> Array:
         return forms[0](indices, matrix, x, axis)
 
-    return [schedule.over_batch(linear, indices, x, axis) if in_parts else linear(indices, x, axis)]
+    run = schedule.over_batch if in_parts else schedule.in_one_part
+    return [run(linear, indices, x, axis)]
 
 
 def _in_passes(*arrays: Array, forms: Any, in_parts: bool, structure: Any, axis: int) -> Array:

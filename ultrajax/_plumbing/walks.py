@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array, lax
 
 from ultrajax._host.levels import Levels
-from ultrajax._plumbing.indexing import gather, opaque, parent_slots
+from ultrajax._plumbing.indexing import gather, iota, opaque, parent_slots, set_at
 
 try:
     from jax.experimental.xla_metadata import set_xla_metadata
@@ -117,3 +117,44 @@ class Forks(NamedTuple):
     @property
     def upward(self) -> range:
         return self.downward[::-1]
+
+
+class Pairs(NamedTuple):
+    """A table whose rows 2k and 2k + 1 are the children of the k-th fork in pre-order.
+
+    A walk then reads rows near those that it just wrote. The last two are the root and the sink.
+
+    Attributes:
+        slot, fork_row: `(n,)`, of the k-th fork.
+        row: `(2n,)`, of each point.
+        sibling: `(2n,)`, of the point in each row.
+    """
+
+    slot: Array
+    fork_row: Array
+    row: Array
+    sibling: Array
+
+    @classmethod
+    def of(cls, levels: Levels) -> "Pairs":
+        forks, n = Forks.of(levels), levels.n_leaves
+        sibling = jnp.stack([forks.second, forks.first], axis=1).ravel()
+        row = set_at(sibling, sibling, iota(2 * n) ^ 1)
+        return cls(forks.fork - n, gather(row, forks.fork), row, sibling)
+
+    def up(self, sent: Callable[[Array, Array], Array], x: Array) -> Array:
+        """Each row gets what its sibling sends: `x`, or `sent(k, what the fork's children do)`."""
+
+        def step(k: Array, table: Array) -> tuple[Array, Array]:
+            return read(self.fork_row, k) ^ 1, sent(k, read(table, 2 * k) + read(table, 2 * k + 1))
+
+        return walk(range(len(x) - 1)[::-1], step, gather(x, self.sibling)).at[-2].set(0)
+
+    def down(self, heard: Callable[..., Array], table: Array) -> Array:
+        """Each row becomes `heard(k, whether it is the first, its fork's row, itself)`."""
+
+        def step(row: Array, table: Array) -> tuple[Array, Array]:
+            above = read(table, read(self.fork_row, k := row >> 1))
+            return row, heard(k, row & 1 == 0, above, read(table, row))
+
+        return walk(range(len(table) - 2), step, table)

@@ -38,7 +38,7 @@ def tree_from_host(
 
     def any_tree() -> Any:
         zeros = jax.tree.map(lambda like: np.zeros(like.shape), types)
-        return laid_out(np.append(n + np.arange(2 * n - 2) // 2, -1), zeros)
+        return laid_out(np.r_[n + np.arange(2 * n - 2) // 2, -1], zeros)
 
     all_types = layout_shapes(n, 2 * n - 1), types
     (arrays, others), valid = call_host(

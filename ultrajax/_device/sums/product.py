@@ -1,109 +1,111 @@
-"""The product y = A x, by the paper's Algorithm 2. With w(u) = f(u) - f(parent of u):
+"""The product y = A x, in the paper's two passes, with the terms of each f collected:
 
-    up:    s(u) = Σ s(c) over the children c, and x at the leaves     a `segment_sum`
-    down:  p(u) = p(parent of u) + w(u) s(u), and y = p at the leaves   a gather
+    up:    s(u) = s(first child) + s(second child), and x at the leaves      a `segment_sum`
+    down:  p(u) = p(parent) + f(parent) s(sibling), and y = p + diagonal x     a gather
 
-`_walk` takes one node at a time. `_contracted` takes a whole level, and leaves the loop over the
-levels to `sweep_up` and `sweep_down` in `_plumbing/schedules/`.
+Every term is an entry of A times a sum of x, so nothing cancels that would not in a dense product.
+If only the earlier sibling counts, it is the lower triangle of A, for leaves in the tree's order.
 
-Both run on the binary tree of `_host/levels.py`. Its inner nodes are *forks*, and a fork's *slot*
-is its row in `f`, `s` and `p`. The last slot is the *sink*, a row of zeros above the root.
+Both forms run on the binary tree of `_host/levels.py`. Its inner nodes are *forks*, and a fork's
+*slot* is its row in `f`, `s` and `p`. The last slot is the *sink*, a row of zeros above the root.
 """
 
+import enum
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ultrajax._device.sums.sweeps import among_forks
 from ultrajax._host.levels import Levels
 from ultrajax._plumbing.forms import Float32Safety, Step
-from ultrajax._plumbing.indexing import align, gather, gather_or_zero
+from ultrajax._plumbing.indexing import SUM, align, gather, parent_slots, set_at
 from ultrajax._plumbing.kernels import Kernel
 from ultrajax._plumbing.schedules import Schedule
-from ultrajax._plumbing.walks import Forks, read, walk
+from ultrajax._plumbing.walks import Pairs, read
 
 
-def _walk(levels: Levels, diagonal: Array, f: Array, *operands: Array) -> Sequence[Array]:
+class Source(enum.IntEnum):
+    """Which sibling a point takes from. The negative is the transpose."""
+
+    EARLIER = -1
+    EITHER = 0
+    LATER = 1
+
+
+def _walk(
+    levels: Levels, diagonal: Array, f: Array, *operands: Array, source: Source
+) -> Sequence[Array]:
     """Returns `y` and `s`. The operands are `x`, or `t` and `x`.
 
     Only derivatives use that `s`, or pass a `t`, which is one more term of `p` at each fork.
     """
-    (*t, x), n, forks = operands, levels.n_leaves, Forks.of(levels)
+    (*t, x), n, pairs = operands, levels.n_leaves, Pairs.of(levels)
+    f, *t = (gather(values, pairs.slot) for values in (f, *t))
 
-    def add_leaf(leaf: Array, s: Array) -> tuple[Array, Array]:
-        parent = read(levels.leaf_parent, leaf)
-        return parent, read(s, parent) + read(x, leaf)
+    def heard(k: Array, is_first: Array, p: Array, beside: Array) -> Array:
+        p = p + read(t[0], k) if t else p
+        return p + _if_it_takes(source, is_first, read(f, k) * beside)
 
-    def add_fork(k: Array, s: Array) -> tuple[Array, Array]:
-        parent = read(levels.fork_parent, u := read(forks.fork, k) - n)
-        return parent, read(s, parent) + read(s, u)
-
-    def descend(k: Array, p: Array) -> tuple[Array, Array]:
-        """The fork's row still holds its s. Above the root is the sink, which holds zero."""
-        parent = read(levels.fork_parent, u := read(forks.fork, k) - n)
-        own = read(p, parent) + (read(f, u) - read(f, parent)) * read(p, u)
-        return u, own + read(t[0], u) if t else own
-
-    # Up, and then down in the same table.
-    s = walk(range(n if n > 1 else 0), add_leaf, jnp.zeros_like(x))
-    s = walk(forks.upward[:-1], add_fork, s)
-    return [_at_leaves(levels, diagonal, f, walk(forks.downward, descend, s), x), s]
+    beside = pairs.up(lambda k, s: s, x)
+    p = gather(pairs.down(heard, beside), pairs.row[:n])
+    return [p + diagonal * x, gather(beside, pairs.row[n:] ^ 1)]
 
 
 def _contracted(
-    schedule: Schedule, levels: Levels, diagonal: Array, f: Array, *operands: Array
+    schedule: Schedule, levels: Levels, diagonal: Array, f: Array, *operands: Array, source: Source
 ) -> Sequence[Array]:
-    """A fork's w reaches up to its `ancestor`, so that a path has O(log n) terms to round.
-
-    Going up, each fork sums what lies beside the path to its `child`. Its w times that sum
-    also belongs to the paths through the child, whose own w covers the same edges.
-    """
     *t, x = operands
-    w = f - gather(f, levels.ancestor)
-    links = levels.leaf_parent, levels.ancestor, levels.child
-    source = jnp.broadcast_to(t[0], x.shape) if t else None
-    beside, inherited = schedule.sweep_up(links, w, x, source)
-    s, p = schedule.sweep_down((levels.child, levels.ancestor), w, beside, inherited)
-    return [_at_leaves(levels, diagonal, f, p, x), s]
+    s = jax.ops.segment_sum(x, levels.leaf_parent, len(x))
+    s = among_forks(schedule, levels, None, None, s, up=True, fold=SUM)
+    of_leaves, of_forks = _terms(levels, source, f, x, s)
+    p = among_forks(schedule, levels, None, None, sum(t, of_forks), up=False, fold=SUM)
+    return [gather(p, levels.leaf_parent) + of_leaves + diagonal * x, s]
 
 
-def _at_leaves(levels: Levels, diagonal: Array, f: Array, p: Array, x: Array) -> Array:
-    return gather(p, levels.leaf_parent) + (diagonal - gather(f, levels.leaf_parent)) * x
+def _terms(levels: Levels, source: Source, f: Array, x: Array, s: Array) -> list[Array]:
+    """f(parent) s(sibling), for the leaves and for the forks."""
+    sums = jnp.concatenate([x, s])
+    is_first = set_at(jnp.zeros_like(levels.sibling), levels.first, 1)
+    halves = (jnp.split(array, 2) for array in (parent_slots(levels), levels.sibling, is_first))
+    return [
+        _if_it_takes(source, align(is_first == 1, x), gather(f, parent) * gather(sums, sibling))
+        for parent, sibling, is_first in zip(*halves)
+    ]
+
+
+def _if_it_takes(source: Source, is_first: Array, term: Array) -> Array:
+    """A selection, since a factor of zero would let a NaN through."""
+    if source == Source.EITHER:
+        return term
+    return jnp.where(is_first if source == Source.LATER else ~is_first, term, 0)
 
 
 def _jvp(forks: Float32Safety, arrays: list[Array], tangents: list[Any], **static: Any) -> Any:
-    """A change in f enters as in `routes._by_siblings`, so that no gradient takes a difference."""
+    """A change in f makes terms of its own, which the pass down takes along."""
     (diagonal, f, *_, x), (d_diagonal, df, *dt, dx) = arrays, tangents
-    levels, product = forks.tree, partial(algorithm_2, forks, diagonal, f, **static)
-    y, s = product(*arrays[2:])
-    sources = [term for term in dt if term is not None]
+    y, s = two_passes(forks, *arrays, **static)
+    t = [term for term in dt if term is not None]
     on_leaves = [] if d_diagonal is None else [d_diagonal * x]
     if df is not None:
-        of_leaves, of_forks = (_sums_at(points, x, s) for points in jnp.split(levels.sibling, 2))
-        on_leaves.append(gather_or_zero(df, levels.leaf_parent) * of_leaves)
-        sources.append(gather_or_zero(df, levels.fork_parent) * of_forks)
-    summed = [sum(sources[1:], sources[0])] if sources else []
-    dy, ds = product(*summed, jnp.zeros_like(x) if dx is None else dx)
+        of_leaves, of_forks = _terms(forks.tree, static["source"], df, x, s)
+        on_leaves, t = [*on_leaves, of_leaves], [sum(t, of_forks)]
+    dy, ds = two_passes(forks, diagonal, f, *t, jnp.zeros_like(x) if dx is None else dx, **static)
     return [y, s], [sum(on_leaves, dy), None if dx is None else ds]
 
 
-def _sums_at(points: Array, x: Array, s: Array) -> Array:
-    is_leaf = jnp.broadcast_to(align(points < len(x), x), x.shape)
-    return jnp.where(is_leaf, gather(x, points), gather(s, points - len(x)))
-
-
 def _transpose(
-    forks: Float32Safety, arrays: list[Any], cotangents: list[Any], **static: Any
+    forks: Float32Safety, arrays: list[Any], cotangents: list[Any], *, source: Source, **static: Any
 ) -> Any:
-    """The map (x, t) -> (y, s) is symmetric."""
+    """The map (x, t) -> (y, s) is symmetric, but for its source."""
     (diagonal, f, *t, _), (in_y, in_s) = arrays, cotangents
     operands = [in_y] if in_s is None else [in_s, jnp.zeros_like(in_s) if in_y is None else in_y]
-    in_x, in_t = algorithm_2(forks, diagonal, f, *operands, **static)
+    in_x, in_t = two_passes(forks, diagonal, f, *operands, source=Source(-source), **static)
     return [None, None, *[in_t] * len(t), in_x]
 
 
-algorithm_2 = Kernel("algorithm_2", _contracted, _walk, step=Step.SUM, n_results=2)
-algorithm_2.defjvp(_jvp)
-algorithm_2.deftranspose(_transpose)
+two_passes = Kernel("two_passes", _contracted, _walk, step=Step.SUM, n_results=2)
+two_passes.defjvp(_jvp)
+two_passes.deftranspose(_transpose)

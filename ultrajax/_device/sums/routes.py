@@ -1,4 +1,4 @@
-"""Choose how to multiply: `product.py` on the leaves or on bundles, or with no differences."""
+"""Run `product.py` along any axis: on the leaves, or on a wide tree's bundles."""
 
 from dataclasses import replace
 from functools import partial
@@ -8,19 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ultrajax._device.sums import segments, sweeps
-from ultrajax._device.sums.nodes import at_forks, at_parent
-from ultrajax._device.sums.product import algorithm_2
+from ultrajax._device.sums import segments
+from ultrajax._device.sums.nodes import at_forks
+from ultrajax._device.sums.product import Source, two_passes
 from ultrajax._host.layout import unpacked_bundles
 from ultrajax._host.levels import Levels
 from ultrajax._plumbing.bilinear import along_axis
 from ultrajax._plumbing.drift import forks_with_safety
 from ultrajax._plumbing.forms import Float32Safety, Step
-from ultrajax._plumbing.indexing import SUM, align, gather, opaque, scaled, set_at
+from ultrajax._plumbing.indexing import SUM, align, opaque, scaled
 from ultrajax._plumbing.settling import settled
 
 
-@partial(jax.jit, static_argnames=("axis", "highest"))
+@partial(jax.jit, static_argnames=("axis", "highest", "causal"))
 def multiply(
     levels: Levels,
     f: Array,
@@ -29,63 +29,44 @@ def multiply(
     packed: Array | None = None,
     axis: int = 0,
     highest: bool = False,
+    causal: bool = False,
 ) -> Array:
-    """The product along `axis`, in the dtype of `x`. A wide tree has `packed` bundles."""
+    """A x, or tril(A) x, along `axis` and in the dtype of `x`. A wide tree has `packed` bundles."""
     n, f = levels.n_leaves, f.astype(x.dtype)
+    if n == 1:
+        return f[0] * x
     if not highest and (bundles := unpacked_bundles(opaque(packed), n, len(f))):
         of_bundles = segments.take(f, bundles.node, bundles.by_node)
-        excess = f[:n] - segments.from_bundles(of_bundles, bundles.of_leaf)
-        matrix = excess, (of_bundles, at_forks(bundles.levels, f))
+        above = segments.from_bundles(of_bundles, bundles.of_leaf)
+        matrix = f[:n], above, at_forks(bundles.levels, f)
         indices = bundles.of_leaf, forks_with_safety(bundles.levels)
-        return along_axis(_by_bundles, indices, matrix, x, axis, in_parts=False)
+        return along_axis(_on_bundles, indices, matrix, x, axis, in_parts=False)
     levels = opaque(replace(levels, parts=None))
-    values = f[:n], at_forks(levels, f)
-    if highest:
-        return along_axis(_by_siblings, Float32Safety(levels, False), values, x, axis)
-    return along_axis(_by_differences, forks_with_safety(levels), values, x, axis)
+    forks = Float32Safety(levels, False) if highest else forks_with_safety(levels)
+    form, transposed = (_from_earlier, _from_later) if causal else (_on_leaves, None)
+    return along_axis(form, forks, (f[:n], at_forks(levels, f)), x, axis, transposed=transposed)
 
 
-def _by_differences(forks: Float32Safety, f: tuple[Array, Array], x: Array, axis: int) -> Array:
+def _on_leaves(
+    forks: Float32Safety, matrix: Any, x: Array, axis: int, source: Source = Source.EITHER
+) -> Array:
     x = jnp.moveaxis(x, axis, 0)
-    y, _ = algorithm_2(forks, *(align(part, x) for part in f), x)
+    y, _ = two_passes(forks, *(align(part, x) for part in matrix), x, source=source)
     # On a CPU, the last gather is slower if it is fused with a transpose.
     return jnp.moveaxis(settled(y, cpu_only=True), 0, axis) if axis else y
 
 
-def _by_bundles(indices: tuple[Array, Float32Safety], matrix: Any, x: Array, axis: int) -> Array:
-    """A = Eᵀ B E + diag(f(leaf) - f(its parent)), where E sums the leaves into their bundles."""
-    (of_leaf, forks), (excess, f) = indices, matrix
+_from_earlier = partial(_on_leaves, source=Source.EARLIER)
+_from_later = partial(_on_leaves, source=Source.LATER)
+
+
+def _on_bundles(indices: tuple[Array, Float32Safety], matrix: Any, x: Array, axis: int) -> Array:
+    """Bundles hear each other on their own tree. A leaf adds what the rest of its bundle sends."""
+    (of_leaf, forks), (diagonal, above, f) = indices, matrix
+    x = settled(x)  # A leaf must take out of the sum the very bits that it put in.
     sums = segments.into_bundles(SUM, x, of_leaf, forks.tree.n_leaves, axis)
-    shared, _ = algorithm_2(forks, *(align(part, x) for part in f), sums, step=Step.WALKED_SUM)
-    own = scaled(segments.repeated(excess, x.shape[:axis]), x)
-    return segments.from_bundles(shared, of_leaf, axis) + own
-
-
-@partial(jax.jit, static_argnames="axis")
-def multiply_causally(levels: Levels, f: Array, x: Array, *, axis: int) -> Array:
-    """tril(A) x, for leaves in the tree's order. A first child's sibling is then its future."""
-    levels, f = opaque(replace(levels, parts=None)), f.astype(x.dtype)
-    indices, values = Float32Safety(levels, False), (f[: levels.n_leaves], at_forks(levels, f))
-    return along_axis(_from_earlier, indices, values, x, axis, transposed=_from_later)
-
-
-def _by_siblings(
-    forks: Float32Safety, f: tuple[Array, Array], x: Array, axis: int, source: str = "either"
-) -> Array:
-    """y = path_sums(f(parent) * subtree_sums(x)[sibling]) at the leaves, plus the diagonal.
-
-    Every term is a sum of entries of A times entries of x, so nothing cancels that would
-    not in a dense product. If only the `source` sibling counts, it is one triangle of A.
-    """
-    levels, (diagonal, f_forks), x = forks.tree, f, jnp.moveaxis(x, axis, 0)
-    beside = sweeps.at_sibling(levels, sweeps.binary_subtree_sums(levels, x))
-    t = scaled(at_parent(levels, f_forks), beside)
-    if source != "either":  # A selection, since a factor of zero would let a NaN through.
-        firsts = levels.first[:-1]
-        takers = gather(levels.sibling, firsts) if source == "earlier" else firsts
-        takes = set_at(jnp.zeros_like(levels.sibling), takers, 1) == 1
-        t = jnp.where(align(takes, t), t, 0)
-    return jnp.moveaxis(sweeps.binary_path_sums(levels, t)[: len(x)] + scaled(diagonal, x), 0, axis)
-
-
-_from_earlier, _from_later = (partial(_by_siblings, source=side) for side in ("earlier", "later"))
+    between = align(jnp.zeros_like(f), x), align(f, x)
+    p, _ = two_passes(forks, *between, sums, source=Source.EITHER, step=Step.WALKED_SUM)
+    diagonal, above = (segments.repeated(row, x.shape[:axis]) for row in (diagonal, above))
+    others = segments.from_bundles(sums, of_leaf, axis) - x
+    return segments.from_bundles(p, of_leaf, axis) + scaled(above, others) + scaled(diagonal, x)

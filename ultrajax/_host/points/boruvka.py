@@ -32,7 +32,7 @@ def spanning_tree(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     edges = np.stack([order[:-1], order[1:]], axis=1)
     if d > 1:
         is_copy = (points[order[:-1]] == points[order[1:]]).all(axis=1)
-        distinct = order[np.append(True, ~is_copy)]
+        distinct = order[np.r_[True, ~is_copy]]
         edges = np.concatenate([edges[is_copy], distinct[_candidates(points[distinct])]])
     lengths = distances(points, *edges.T)
     used = spanning_forest(edges, lengths, n, widest=False)

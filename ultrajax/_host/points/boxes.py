@@ -20,9 +20,7 @@ class Boxes:
     def __init__(self, points: np.ndarray) -> None:
         starts = np.zeros(1, np.intp)
         while len(starts) < len(points):
-            starts = np.stack(
-                [starts, (starts + np.append(starts[1:], len(points))) // 2], 1
-            ).ravel()
+            starts = np.stack([starts, (starts + np.r_[starts[1:], len(points)]) // 2], 1).ravel()
         self._points, self._slots = points, starts
         self._low, self._high = self._over(np.minimum, points), self._over(np.maximum, points)
         self._first = self._over(np.minimum, np.arange(len(points)))

@@ -6,16 +6,13 @@ that is faster. Their arrays have a row for each slot, and a `link` gives each s
 - `scan` applies `step(level, state)` to one span of slots after another.
 - `push`: as each fork is removed, its value times its factor goes into the fork that it links to.
 - `pull`, the transpose: as each fork is restored, it takes in that fork's value times its factor.
-- `sweep_up` is a product's way up: `segment_sum` `x` into `entry` and push it along `first`. Then
-  push that times `factor` along `second`, into `source`. It returns the sums, and what came in.
-- `sweep_down` is the way down: pull `values` along `first`, then pull `source` plus `factor` times
-  that along `second`. It returns both.
 - `join`: as a fork is removed, its row of `clusters` becomes `joined(own, above, beside, below)`.
 - `compose_along` composes each fork's map with all that its links lead to. The sink's does nothing.
 
 The rest are plain operations, which each platform does fastest in its own way:
 
 - `over_batch(linear, indices, x, axis)` is `linear(indices, x, axis)`, perhaps in parts of a batch.
+- `in_one_part` is the same call, for a `linear` that must see the whole batch.
 - `sum_over_rows(pull, indices, x, cotangent)` is that call of `pull`, perhaps in parts too. That
   gives a pytree that is linear in `x` and summed over rows, and rows that do not depend on `x`.
 - `scatter` is `segment_sum` for keys that repeat little, and `gather` is its transpose. `by_rows`

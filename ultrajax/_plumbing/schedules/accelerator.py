@@ -1,35 +1,32 @@
 """An accelerator's schedule: few launches, and nothing for the host to decide.
 
-The rounds are unrolled in *stages*. A large round is a stage by itself. Small rounds go
-two at a time, and the last ones all at once, by following each link to the stage's end.
+The rounds are unrolled in *stages*. A large round is a stage by itself. Smaller rounds go
+several at a time, and the last ones all at once, by following each link to the stage's end.
 """
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ultrajax._host.levels import NONE, Span, half_rounds, rounds
 from ultrajax._plumbing.indexing import (
-    SUM,
     Fold,
     Level,
     State,
-    add_at,
     align,
     gather,
-    gather_or,
     gather_or_zero,
     scaled,
 )
 from ultrajax._plumbing.runs import running_totals
 
-# Up to this many slots, a round's launches cost more than its memory traffic.
-_SMALL_ROUND = 2**17
+# A stage takes one more round for each of these sizes that its first does not pass. That saves
+# launches, but sends more rows and raises a scatter's fan-in, so it pays only on small rounds.
+_SMALL_ROUNDS = 2**17, 2**14, 2**12
 _DENSE_BLOCK = 256
 
 Linear = Callable[[Array], Array]
@@ -51,7 +48,7 @@ class Accelerator:
 
     def push(self, link: Array, factor: Array | None, values: Array, fold: Fold) -> Array:
         for stage in _stages(len(link))[:-1]:
-            values = fold.at(values, *_sent(link, factor, stage, stage.of(values)))
+            values = fold.at(values, *_sent(link, factor, stage, _unfused(stage.of(values))))
         top = _stages(len(link))[-1]
         totals = _push_within_top(link, factor, top.of(values), fold)
         return jnp.concatenate([values[: top.start], totals])
@@ -62,48 +59,6 @@ class Accelerator:
             own = _pulled(link, factor, stage, stage.of(values), finished, fold)
             finished = _unfused(jnp.concatenate([own, finished]))
         return finished
-
-    def sweep_up(
-        self, links: Sequence[Array], factor: Array, x: Array, source: Array | None
-    ) -> tuple[Array, Array]:
-        """Both sums share one table and one scatter a stage, with the second a stage behind."""
-        entry, first, second = links
-        n, (*stages, top) = len(first), _stages(len(first))
-        table = jax.ops.segment_sum(x, entry, 2 * n)
-
-        def received(stage: Stage) -> Array:
-            return stage.of(table[n:] if source is None else table[n:] + source)
-
-        def passed_on(stage: Stage) -> Array:
-            return received(stage) + scaled(stage.of(factor), stage.of(table))
-
-        nothing = Stage(0, 0, 1)
-        for behind, stage in zip([nothing, *stages], [*stages, nothing] if stages else []):
-            own = _unfused(jnp.concatenate([stage.of(table), passed_on(behind)]))
-            ahead, following = jnp.split(own, [stage.stop - stage.start])
-            sent = _sent(first, None, stage, ahead), _sent(second, None, behind, following)
-            (targets, later_targets), updates = zip(*sent)
-            table = add_at(table, jnp.append(targets, n + later_targets), jnp.concatenate(updates))
-
-        sums = _push_within_top(first, None, top.of(table), SUM)
-        own = received(top) + scaled(top.of(factor), sums)
-        at_top = received(top) + _push_within_top(second, None, own, SUM, with_own=False)
-        below = Stage(0, top.start, 0)
-        return jnp.concatenate([below.of(table), sums]), jnp.concatenate([received(below), at_top])
-
-    def sweep_down(
-        self, links: Sequence[Array], factor: Array, values: Array, source: Array
-    ) -> tuple[Array, Array]:
-        first, second = links
-        sums = totals = values[:0]
-        for stage in reversed(_stages(len(first))):
-            own_sums = _pulled(first, None, stage, stage.of(values), sums, SUM)
-            terms = stage.of(source) + scaled(stage.of(factor), own_sums)
-            own_totals = _pulled(second, None, stage, terms, totals, SUM)
-            sums, totals = jnp.concatenate([own_sums, sums]), jnp.concatenate([own_totals, totals])
-            if stage.start:  # The last sums stay apart, since a plain product never reads them.
-                sums, totals = jnp.split(_unfused(jnp.concatenate([sums, totals])), 2)
-        return sums, _unfused(totals)
 
     def join(
         self, parts: Array, own: Array, clusters: Array, joined: Callable[..., Array]
@@ -138,6 +93,8 @@ class Accelerator:
     def over_batch(self, linear: Along, indices: Any, x: Array, axis: int) -> Array:
         return linear(indices, x, axis)
 
+    in_one_part = over_batch
+
     def sum_over_rows(
         self, pull: Callable[..., Any], indices: Any, x: Array, cotangent: Array
     ) -> Any:
@@ -147,7 +104,7 @@ class Accelerator:
         return fold.segments(values, keys, size)
 
     def gather(self, values: Array, keys: Array, by_rows: bool) -> Array:
-        return gather_or_zero(values, keys)
+        return gather(values, keys)
 
     def sum_rows(self, values: Array) -> Array:
         return jnp.sum(values, 0, keepdims=True)
@@ -192,8 +149,10 @@ class Stage(NamedTuple):
 def _stages(n_slots: int) -> tuple[Stage, ...]:
     """The last stage is the *top*. It takes the sink too, and no link leads out of it."""
     left, stages = list(rounds(n_slots)), []
-    while left and n_slots - left[0].start > _DENSE_BLOCK:
-        n_rounds = 1 if left[0].size > _SMALL_ROUND else 2
+    # A further stage for one round is not worth its launches.
+    while left and n_slots - left[0].start > _DENSE_BLOCK * (2 if stages else 1):
+        most = 1 + sum(left[0].size <= size for size in _SMALL_ROUNDS)
+        n_rounds = min(most, sum(n_slots - span.start > _DENSE_BLOCK for span in left))
         stages.append(Stage(left[0].start, left[n_rounds - 1].stop, n_rounds))
         left = left[n_rounds:]
     return *stages, Stage(left[0].start if left else 0, n_slots, max(len(left) - 1, 0))
@@ -216,17 +175,18 @@ def _hops(link: Array, factor: Array | None, stage: Stage) -> Iterator[tuple[Arr
 
 def _sent(link: Array, factor: Array | None, stage: Stage, own: Array) -> tuple[Array, Array]:
     """The targets and the updates of one stage's scatter."""
-    targets, factors = zip(*_hops(link, factor, stage))
-    return jnp.concatenate(targets), jnp.concatenate([scaled(by, own) for by in factors])
+    # Each link leads to a later round, so each further hop is for one round fewer.
+    ends = [span.stop - stage.start for span in rounds(len(link)) if span.start >= stage.start]
+    hops = zip(_hops(link, factor, stage), reversed(ends[: stage.n_hops]))
+    targets, updates = zip(*((target[:end], scaled(by, own)[:end]) for (target, by), end in hops))
+    return jnp.concatenate(targets), jnp.concatenate(updates)
 
 
-def _push_within_top(
-    link: Array, factor: Array | None, own: Array, fold: Fold, with_own: bool = True
-) -> Array:
+def _push_within_top(link: Array, factor: Array | None, own: Array, fold: Fold) -> Array:
     """Too many would meet at the root for a scatter, so compare every two slots."""
     top = _stages(len(link))[-1]
     slots = jnp.arange(top.start, top.stop, dtype=link.dtype)[None]
-    reaches = (slots == slots.T) & with_own
+    reaches = slots == slots.T
     gain = None if factor is None else jnp.ones((1, 1), own.dtype)
     for target, by in _hops(link, factor, top):
         hit = slots == target[:, None]
@@ -243,5 +203,7 @@ def _pulled(
     """A stage's finished values, from its `own` and those of all later stages."""
     known = jnp.concatenate([own, finished])
     for target, by in _hops(link, factor, stage):
-        own = fold.pair(own, scaled(by, gather_or(fold.neutral, known, target - stage.start)))
+        linked = gather(known, target - stage.start)
+        linked = jnp.where(align(target == NONE, linked), fold.neutral, linked)
+        own = fold.pair(own, scaled(by, linked))
     return own

@@ -115,9 +115,10 @@ class Cpu(Looped):
         return _in_lanes(in_dtype, lanes(work.batch) if self.whole else 1, arrays)
 
     def _contract(self, form: Form, work: Work, arrays: Sequence[Array]) -> Sequence[Array]:
-        """On a short row, lanes only slow it down."""
-        lanes = _lanes(work.batch) if self.whole and work.step is not Step.MOVE else 1
-        return _in_lanes(form, lanes if lanes > 1 and work.batch[-1] >= 2 * _WIDE else 1, arrays)
+        if not (self.whole and work.step is not Step.MOVE and _lanes(work.batch) > 1):
+            return form(*arrays)
+        lanes = _lanes if work.batch[-1] >= 2 * _WIDE else _narrow_lanes
+        return _in_lanes(form, lanes(work.batch), arrays)
 
     def _may_cut(self, batch: tuple[Any, ...]) -> bool:
         width = math.prod(batch)
@@ -140,6 +141,11 @@ class Cpu(Looped):
         else:
             y = linear(indices, flat, 0)
         return jnp.moveaxis(y.reshape(columns.shape), 0, axis)
+
+    def in_one_part(self, linear: Along, indices: Any, x: Array, axis: int) -> Array:
+        is_grouped = self.whole and axis < x.ndim - 1
+        lanes = _narrow_lanes(x.shape[-1:]) if is_grouped else 1
+        return _in_lanes(lambda x: [linear(indices, x, axis)], lanes, [x])[0]
 
     def sum_over_rows(self, pull: Pull, indices: Any, x: Array, cotangent: Array) -> Any:
         """A few rows at a time, so that no temporary is as large as `x`."""
@@ -187,7 +193,8 @@ class Cpu(Looped):
         transposed too, so that the result need not be."""
         if not (by_rows and self._may_cut(values.shape[1:])):
             return gather(settled(values), keys)
-        return jnp.moveaxis(_along_rows(settled(jnp.moveaxis(values, 0, -1)), keys), -1, 0)
+        rows = settled(jnp.moveaxis(values, 0, -1))
+        return jnp.moveaxis(jnp.take(rows, keys, -1, mode="clip"), -1, 0)
 
     def sum_rows(self, values: Array) -> Array:
         """XLA takes ten times as long for a plain sum over the first axis."""
@@ -280,7 +287,8 @@ def _in_lanes(form: Form, lanes: int, arrays: Sequence[Array]) -> Sequence[Array
     if lanes == 1:
         return form(*arrays)
     results = form(*(a.reshape(*a.shape[:-1], -1, min(lanes, a.shape[-1])) for a in arrays))
-    return [result.reshape(*result.shape[:-2], -1) for result in results]
+    # Fused with the reshape, the last step would lose its groups.
+    return [settled(result).reshape(*result.shape[:-2], -1) for result in results]
 
 
 def _along_rows(rows: Array, keys: Array) -> Array:

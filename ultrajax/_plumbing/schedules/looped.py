@@ -1,7 +1,7 @@
 """The rounds as loops of a fixed length over slices, so that a step compiles once or twice."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,11 +14,9 @@ from jax.typing import ArrayLike
 from ultrajax._host.levels import Span, half_rounds, rounds
 from ultrajax._plumbing.forms import in_level_form
 from ultrajax._plumbing.indexing import (
-    SUM,
     Fold,
     Level,
     State,
-    add_at,
     gather,
     gather_or,
     iota,
@@ -63,25 +61,6 @@ class Looped:
             return level.overwrite(values, fold.pair(level.read(values), received))
 
         return self.scan(rounds(len(link)), step, values, reverse=True)
-
-    def sweep_up(
-        self, links: Sequence[Array], factor: Array, x: Array, source: Array | None
-    ) -> tuple[Array, Array]:
-        entry, first, second = links
-        sums = self.push(first, None, jax.ops.segment_sum(x, entry, len(x)), SUM)
-
-        def step(level: Level, received: Array) -> Array:
-            sent = level.read(received) + scaled(level.read(factor), level.read(sums))
-            return add_at(received, level.links(second), sent)
-
-        empty = jnp.zeros_like(x)
-        return sums, self.scan(rounds(len(x)), step, empty if source is None else empty + source)
-
-    def sweep_down(
-        self, links: Sequence[Array], factor: Array, values: Array, source: Array
-    ) -> tuple[Array, Array]:
-        sums = self.pull(links[0], None, values, SUM)
-        return sums, self.pull(links[1], None, source + scaled(factor, sums), SUM)
 
     def join(
         self, parts: Array, own: Array, clusters: Array, joined: Callable[..., Array]
