@@ -90,6 +90,10 @@ def single_linkage(n):
     return work.linkage_step, normal(n, 16)
 
 
+def clusters(n):
+    return partial(uj.cut, n_clusters=8, min_size=5), -operator("single linkage", n)
+
+
 def classifier(n):
     def loss(logits, classes):
         return classes.cross_entropy(logits, np.arange(256), weights=0.5**classes.depth).sum()
@@ -123,6 +127,7 @@ CASES = [
     Case("Classifier's loss and gradient", 10_000, classifier),
     Case("Step through `from_points`, on the device", 1024, single_linkage),
     Case("Step through `from_points`, by callback", 2048, single_linkage),
+    Case("Cut into 8 clusters", 2**14, clusters),
     Case("Definite solve", 2**15, on_random_tree(work.definite_solve, N_ROWS)),
     Case("Pivoted solve", 2**15, pivoted_solve),
     Case("Process of 2 traits and gradient", 10_000, on_random_tree(traits, 2)),

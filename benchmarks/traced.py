@@ -39,7 +39,7 @@ def from_gaps(n):
 
     gaps = jnp.asarray(np.random.default_rng(0).random(n - 1), "f")
     rivals = {
-        "ultrajax": compiled(lambda gaps: uj.from_fiedler(gaps).tree, gaps),
+        "ultrajax": compiled(lambda gaps: uj.from_fiedler(gaps, 1.0).tree, gaps),
         "callback": compiled(by_callback, gaps),
     }
     jax.tree.map(np.testing.assert_array_equal, rivals["ultrajax"](), rivals["callback"]())

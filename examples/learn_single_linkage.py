@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from matplotlib.figure import Figure
-from scipy.cluster.hierarchy import dendrogram, fcluster
+from scipy.cluster.hierarchy import dendrogram
 from sklearn.datasets import load_digits
 from sklearn.decomposition import PCA
 from sklearn.metrics import adjusted_rand_score
@@ -59,10 +59,6 @@ def train(loss, layers, images, labels, batches):
     return jax.lax.scan(step, (layers, OPTIMISER.init(layers)), batches)[0][0]
 
 
-def linkage_of(points):
-    return uj.to_linkage(uj.from_points(points))
-
-
 def one_run(seed):
     """The held-out labels, and their three embeddings."""
     images, labels = load_digits(return_X_y=True)
@@ -85,7 +81,7 @@ def draw(path, points, truth):
     left, right = figure.subplots(1, 2, width_ratios=[2, 3])
     left.scatter(*PCA(2).fit_transform(points).T, c=truth, cmap="tab10", s=8)
     left.set(title="Held-out digits, in two principal axes", xticks=[], yticks=[])
-    Z = linkage_of(points)
+    Z = uj.to_linkage(uj.from_points(points))
     order = dendrogram(Z, ax=right, no_labels=True, link_color_func=lambda _: "grey")["leaves"]
     below = np.full(len(order), -0.03 * Z[-1, 2])
     right.scatter(5 + 10 * np.arange(len(order)), below, c=truth[order], cmap="tab10", marker="|")
@@ -99,7 +95,7 @@ def main(path="learn_single_linkage.png", seeds=(0, 1, 2)):
     for seed in seeds:
         truth, embeddings = one_run(seed)
         for name, points in embeddings.items():
-            clusters = fcluster(linkage_of(points), CLUSTERS, "maxclust")
+            clusters = uj.cut(uj.from_points(points), n_clusters=CLUSTERS)
             scores.setdefault(name, []).append(adjusted_rand_score(truth, clusters))
     print(f"Adjusted Rand index on held-out digits, at {CLUSTERS} clusters, for each seed:")
     for name, values in scores.items():

@@ -9,9 +9,9 @@ keep.tip. With no files, the data are simulated.
 """
 
 import argparse
-import codecs
 import csv
 import io
+import json
 import sys
 from pathlib import Path
 
@@ -89,13 +89,7 @@ def read_table(path, names):
 
 
 def decoded(data):
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = data.decode("utf-16", "replace")
-    else:
-        try:
-            text = data.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            text = data.decode("cp1252", "replace")
+    text = data.decode(json.detect_encoding(data), "replace")
     if "\0" in text:
         raise ValueError("the table is a workbook, or text in an unknown encoding; save UTF-8 CSV")
     return text.replace("\r\n", "\n").replace("\r", "\n")

@@ -13,6 +13,7 @@ from ultrajax._core.factor import Factor
 from ultrajax._core.operator import Ultrametric
 from ultrajax._core.support.pickles import keep_former_modules
 from ultrajax._core.tree import Tree
+from ultrajax._cut import cut
 from ultrajax._formats.writers.linkage import to_linkage
 from ultrajax._formats.writers.newick import to_newick
 from ultrajax._gaussians.normal import normal_logpdf, sample_normal
@@ -29,7 +30,7 @@ from ultrajax._spectrum import count_eigenvalues, eigenspace, eigh, eigvalsh
 
 keep_former_modules()
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "Factor",
@@ -44,6 +45,7 @@ __all__ = [
     "classify",
     "condition",
     "count_eigenvalues",
+    "cut",
     "eigenspace",
     "eigh",
     "eigvalsh",

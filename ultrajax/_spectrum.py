@@ -12,8 +12,8 @@ from ultrajax._arguments import arrays
 from ultrajax._core.operator import Ultrametric, checked
 from ultrajax._device.guards import clipped_nodes
 from ultrajax._device.spectrum.counting import count_below
-from ultrajax._device.spectrum.derivatives import Request, eigenpairs, eigenvalues
-from ultrajax._device.spectrum.pencil import Accuracy, Pencil
+from ultrajax._device.spectrum.derivatives import Request, spectrum
+from ultrajax._device.spectrum.pencil import Pencil
 from ultrajax._host.levels import Levels
 from ultrajax._plumbing.indexing import opaque
 from ultrajax._plumbing.sharding import on_mesh
@@ -91,7 +91,7 @@ def eigvalsh(
     if k is None and size == 0:
         return A.f[:0]
     k, start = _wanted(size, size if k is None else k, which)
-    values = _eigvalsh(k, bool(center), A.tree._levels, start, A.f, mass)
+    values, _ = _eigh(Request(k, bool(center), False), A.tree._levels, start, A.f, mass)
     _require_answer(values, mass)
     return values
 
@@ -118,7 +118,7 @@ def count_eigenvalues(
 def _pairs(A: Ultrametric, k: int, which: Any, mass: Any, center: bool, as_space: bool) -> Any:
     mass = _checked_mass(A, mass, center)
     k, start = _wanted(A.shape[0] - center, k, which)
-    values, vectors = _eigh(k, center, as_space, A.tree._levels, start, A.f, mass)
+    values, vectors = _eigh(Request(k, center, True, as_space), A.tree._levels, start, A.f, mass)
     _require_answer(values, mass)
     return values, vectors
 
@@ -174,32 +174,19 @@ def _wanted(size: int, k: Any, which: Any) -> tuple[int, Any]:
     return k, np.int32(start)
 
 
-def _widened(function: Any, levels: Levels, other: Array, f: Array, mass: Array | None) -> Any:
-    """`function(accuracy, levels, other, f, mass)` in float64, with results like `f` and `mass`."""
+def _alike(f: Array, mass: Array | None) -> Any:
     dtype = arrays.promoted(*jax.tree.leaves((f, mass)))
-    accuracy = Accuracy.of(arrays.working_dtype(dtype), levels.n_leaves)
-    matrices = jax.tree.map(lambda x: x.astype(dtype), (f, mass))
-    run = partial(in_float64, partial(function, accuracy), dtype)
-    return on_mesh(run, opaque(levels), other, *matrices)
+    return jax.tree.map(lambda x: x.astype(dtype), (f, mass))
 
 
-def _position(start: Array, levels: Levels) -> Array:
-    """As an int32, which is -1 if it is out of range."""
+@partial(jax.jit, static_argnums=0)
+def _eigh(request: Request, levels: Levels, start: Array, f: Array, mass: Any) -> Any:
     clipped, is_in_range = clipped_nodes(start, levels.n_leaves)
-    return jnp.where(is_in_range, clipped, -1)
-
-
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def _eigh(
-    k: int, center: bool, as_space: bool, levels: Levels, start: Array, f: Array, mass: Any
-) -> Any:
-    def pairs(accuracy: Accuracy, levels: Levels, start: Array, f: Array, mass: Any) -> Any:
-        values, vectors = eigenpairs(Request(k, center, accuracy, as_space), levels, start, f, mass)
-        return values, Pencil(levels, f, mass, center).scaled(vectors, -0.5)
-
-    values, vectors = _widened(pairs, levels, _position(start, levels), f, mass)
-    # After the rounding, which can make a tie.
-    return values, vectors if as_space else on_mesh(_with_largest_positive, vectors)
+    problem = opaque(levels), jnp.where(is_in_range, clipped, -1), *_alike(f, mass)
+    values, vectors = on_mesh(partial(spectrum, request), *problem)
+    if vectors is None or request.as_space:
+        return values, vectors
+    return values, on_mesh(_with_largest_positive, vectors)  # After the rounding, which can tie.
 
 
 def _with_largest_positive(vectors: Array) -> Array:
@@ -207,21 +194,15 @@ def _with_largest_positive(vectors: Array) -> Array:
     return jnp.where(largest < 0, -vectors, vectors)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _eigvalsh(k: int, center: bool, levels: Levels, start: Array, f: Array, mass: Any) -> Any:
-    def values(accuracy: Accuracy, *problem: Any) -> Array:
-        return eigenvalues(Request(k, center, accuracy), *problem)
-
-    return _widened(values, levels, _position(start, levels), f, mass)
-
-
 @partial(jax.jit, static_argnums=0)
 def _count(center: bool, levels: Levels, below: Array, f: Array, mass: Any) -> Array:
-    def counts(accuracy: Accuracy, levels: Levels, below: Array, f: Array, mass: Any) -> Array:
+    def counts(levels: Levels, below: Array, f: Array, mass: Any) -> Array:
         pencil = Pencil(levels, f, mass, center).without_constant()
         bound = pencil.bound()
         found = count_below(pencil, bound, below.ravel()).reshape(below.shape).astype(np.int32)
         return jnp.where(pencil.is_sound(bound) & ~jnp.isnan(below), found, -1)
 
-    below = below.astype(arrays.inexact(below.dtype))
-    return _widened(counts, levels, *lax.stop_gradient((below, f, mass))).astype(int)
+    below, f, mass = lax.stop_gradient(
+        (below.astype(arrays.inexact(below.dtype)), *_alike(f, mass))
+    )
+    return on_mesh(partial(in_float64, counts, f.dtype), opaque(levels), below, f, mass).astype(int)

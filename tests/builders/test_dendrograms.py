@@ -110,3 +110,14 @@ def test_probable_mistakes_warn_and_their_neighbours_do_not():
 def test_the_hint_for_a_dense_graph_tells_distances_from_adjacency():
     with pytest.raises(TypeError, match=r"adjacency.*csr_array\(W\).*distances.*precomputed"):
         uj.from_graph(np.ones((3, 3)))
+
+
+def test_a_huge_fill_costs_the_written_tips_no_digits():
+    D = uj.from_graph(([[0, 1], [2, 3]], [1.0, 2.0]), fill=1e30)
+    H = uj.Hierarchy.from_newick(uj.to_newick(D, kind="distances"))
+    assert H.lengths[H.index([0, 1, 2, 3])].tolist() == [0.5, 0.5, 1, 1]
+
+
+def test_a_linkage_that_counts_from_one():
+    with pytest.raises(ValueError, match="from 1, as MATLAB does"):
+        uj.from_linkage([[1, 2, 0.5], [3, 4, 2.0]])

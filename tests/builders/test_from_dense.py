@@ -143,3 +143,35 @@ def test_checking_makes_no_second_matrix():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < M.nbytes / 8
+
+
+def test_a_large_entry_excuses_no_error_in_a_small_one(rng):
+    M = np.zeros((5, 5), "f")
+    M[:2, :2], M[2:, 2:] = [[2e8, 1e8], [1e8, 2e8]], [[10, 9, 1], [9, 10, 5], [1, 5, 10]]
+    with pytest.raises(uj.NotUltrametricError, match=r"M\[[24], [24]\] = 1.0 is below both"):
+        uj.from_dense(M)
+    assert uj.classify(M) is None and not uj.is_ultrametric(M)
+    M[2, 4] = M[4, 2] = 5
+    assert uj.classify(M) == uj.classify(uj.from_dense(M)) == "strictly"
+    M[2, 3] = M[3, 2] = M[2, 4] = M[4, 2] = M[3, 4] = M[4, 3] = -1
+    assert uj.classify(M) is None
+
+    points = rng.random((6, 2))
+    D = np.pad(np.linalg.norm(points[:, None] - points, axis=2), (0, 1), constant_values=1e7)
+    np.fill_diagonal(D := D.astype("f"), 0)
+    with pytest.raises(uj.NotUltrametricError):
+        uj.from_distances(D)
+    assert not uj.is_ultrametric(D, kind="distances")
+    falling = uj.Ultrametric(uj.Tree.from_parents([4, 4, 5, 6, 5, 6, -1]), [0, 0, 0, 0, 5, 1, 1e7])
+    assert not uj.is_ultrametric(falling, kind="distances")
+
+
+def test_distances_from_depths_pass(dtype, rng):
+    heights = ref.dense(uj.from_points(rng.random((40, 2))))
+    V = (heights.max() - heights).astype(dtype)
+    depth = V.diagonal() * (1 + np.finfo(dtype).eps * rng.integers(-1, 2, 40)).astype(dtype)
+    D = depth[:, None] + depth - 2 * V
+    assert uj.is_ultrametric(D, kind="distances") and not uj.is_ultrametric(
+        D, atol=0, kind="distances"
+    )
+    np.testing.assert_allclose(uj.from_distances(D).to_dense(), D, rtol=1e-3)

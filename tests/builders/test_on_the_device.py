@@ -14,9 +14,8 @@ from scipy.spatial.distance import pdist, squareform
 
 import ultrajax as uj
 
-pytestmark = pytest.mark.filterwarnings("ignore:the distances reach")
-
-from_fiedler, from_linkage = jax.jit(uj.from_fiedler), jax.jit(uj.from_linkage)
+from_fiedler = jax.jit(partial(uj.from_fiedler, diagonal="special"))
+from_linkage = jax.jit(uj.from_linkage)
 submatrix, pad = jax.jit(uj.Ultrametric.submatrix), jax.jit(uj.Ultrametric.pad, static_argnums=1)
 from_points = jax.jit(uj.from_points, static_argnames=("metric", "return_edges"))
 
@@ -166,15 +165,6 @@ def test_one_point():
             assert D.f.tolist() == [0] and edges.shape == (0, 2)
 
 
-def test_a_square_matrix_is_read_as_the_mean_of_its_halves():
-    costs = np.array([[7, 1, np.inf], [3, 7, np.inf], [np.inf, np.inf, 7]], "f")
-    assert from_points(costs, metric="precomputed").f.tolist() == [0, 0, 0, 2, np.inf]
-    slopes = jax.jit(jax.grad(lambda D: uj.from_points(D, metric="precomputed").f.sum()))(costs)
-    assert slopes.tolist() == [[0, 0.5, 0], [0.5, 0, 0], [0, 0, 0]]
-    costs[0, 1] = 3 * (1 + 2e-7)
-    assert_close(uj.from_points(costs, metric="precomputed")[0, 1], 3)
-
-
 @pytest.mark.exhaustive
 def test_the_cosines_second_derivative_at_parallel_points(x64):
     def by_formula(x):
@@ -192,7 +182,7 @@ def test_bad_metrics_and_costs():
         (np.ones(4), "euclidean", 'metric="precomputed"'),
         (np.ones(4), "precomputed", r"shape \(n, n\) or"),
         (np.ones((2, 3)), "precomputed", r"shape \(n, n\) or"),
-        ([[0, 1], [1.01, 0]], "precomputed", r"symmetric, but points\[0, 1\] is 1.0 and"),
+        ([[0, 1], [1.01, 0]], "precomputed", r"symmetric.*but points\[0, 1\] is 1.0 and"),
         ([[0, 1], [np.inf, 0]], "precomputed", "symmetric"),
         ([1, np.nan, 2], "precomputed", r"points\[0, 2\] is nan"),
         ([1e300], "precomputed", "its dtype holds"),
@@ -221,7 +211,7 @@ def layer(x):
     """Every builder that stays on the device, each with its own tree."""
     D = uj.from_points(x)
     part = D.submatrix(jnp.argsort(x[:, 0])[:4]).pad(len(x))
-    return jnp.sum(x * (D @ x + part @ x + uj.from_fiedler(x[1:, 1]) @ x))
+    return jnp.sum(x * (D @ x + part @ x + uj.from_fiedler(x[1:, 1], 1.0) @ x))
 
 
 @pytest.fixture
@@ -250,3 +240,47 @@ def test_a_batch_that_is_split_over_devices(mode, batch_and_slopes):
     found, used = ref.collectives(jax.vmap(jax.grad(layer)), mode, (P("batch"),), P("batch"), batch)
     assert_close(found, expected)
     assert set(used) <= {"all-reduce"}  # A CPU's devices agree on when to stop.
+
+
+def test_long_integers_subtract_before_they_round(form):
+    for points in 1_700_000_000 + np.array([0, 10, 50, 300]), [-(2**31), 0, 2**31 - 41, 2**31 - 1]:
+        found = from_points(np.array(points, np.int32)[:, None]).f[4:]
+        np.testing.assert_array_equal(found, np.sort(np.diff(points)).astype("f"))
+
+
+@pytest.mark.optimised
+def test_norms_at_the_top_of_the_range():
+    points = np.array([[3e38, 3e38], [1, 1], [1, 0]], "f")
+    np.testing.assert_allclose(
+        from_points(points, metric="cosine").f[3:], [0, 1 - 0.5**0.5], 0, 1e-6
+    )
+    slopes = jax.jit(jax.grad(lambda x: uj.from_points(x).f[-1]))(points[:2] / 2)
+    assert_close(slopes, 0.5**0.5 * np.array([[1, 1], [-1, -1]]))
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("kind", [jnp.bfloat16, jnp.float32])
+@pytest.mark.sampled(kind=jnp.bfloat16)
+def test_the_tree_and_f_see_one_rounding(kind, rng):
+    path = np.arange(N)[:, None] + [0, 1]
+    builders = {
+        "gaps": lambda v: uj.from_fiedler(v, 1.0),
+        "graph": lambda v: uj.from_graph((path, v), fill=9.0),
+        "points": lambda v: uj.from_points(v[:, None]),
+    }
+    x = rng.normal(size=N).astype(kind)
+    for name, build in builders.items():
+        values, A = jax.jit(lambda x, build=build: (v := x * 0.01 + 1, build(v)))(x)
+        expected = build(np.asarray(values))
+        assert A.dtype == expected.dtype == kind
+        np.testing.assert_array_equal(ref.dense(A), ref.dense(expected))
+        if name != "points":
+            assert_same_arrays(A.tree, expected.tree)
+
+
+def test_traced_gaps_need_a_diagonal():
+    with pytest.raises(TypeError, match="need a diagonal.*next token's gap"):
+        jax.jit(uj.from_fiedler)(np.ones(3))
+    with pytest.raises(ValueError, match='numbers or "special"'):
+        uj.from_fiedler([1, 2], "max")
+    assert from_fiedler(np.array([2, 1.0])).diagonal().tolist() == [2, 2, 1]

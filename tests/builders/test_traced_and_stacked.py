@@ -44,7 +44,8 @@ def test_traced_builders_agree_with_scipy_and_with_the_definitions(rng):
     def build(Z, gaps, A, rows, fill):
         graph = uj.from_graph(([[0, 1]], [1.0]), n=3, fill=fill, return_edges=True, kind="widest")
         fixed_gaps = uj.from_fiedler([2, 1], fill)
-        return uj.from_linkage(Z), uj.from_fiedler(gaps), A.submatrix(rows), fixed_gaps, *graph
+        special = uj.from_fiedler(gaps, "special")
+        return uj.from_linkage(Z), special, A.submatrix(rows), fixed_gaps, *graph
 
     merged, fiedler, part, fixed_gaps, graph, sources = build(Z, gaps, A, rows, -np.inf)
     assert_close(ref.dense(merged).astype("f"), squareform(cophenet(Z)))
@@ -64,7 +65,7 @@ def test_traced_builders_agree_with_scipy_and_with_the_definitions(rng):
         (lambda e: uj.from_graph((e, [1.0, 2]), n=3), [[0, 1], [1, 2.5]]),
         (uj.from_linkage, [[0, 1, 1.0], [1, 3, 2]]),
         (uj.from_linkage, [[0, 1, np.nan], [2, 3, 2]]),
-        (uj.from_fiedler, [1, np.inf]),
+        (lambda gaps: uj.from_fiedler(gaps, 1.0), [1, np.inf]),
         (lambda rows: uj.from_fiedler([1, 2]).submatrix(rows), [0, 3]),
     ],
 )

@@ -113,7 +113,11 @@ def with_lineax(A, b):
 
 
 def projector(A, mass):
-    return (V := uj.eigenspace(A, 2, mass=mass)) @ V[0]
+    return jnp.sum((V := uj.eigenspace(A, 2, mass=mass)) * V[:1], axis=1)
+
+
+def padded_heights(_, points):
+    return uj.from_points(points, where=WHERE).f[: N + WHERE.sum() - 1]
 
 
 def of_process(tree, x):
@@ -132,13 +136,11 @@ BUILDS = {"straight": "it builds a tree in loops of fixed length"}
 CALLS = {
     "Ultrametric": Call(tree, NODES, lambda tree, f: uj.Ultrametric(tree, f).f),
     "Ultrametric.with_f": Call(covariance, NODES, lambda A, f: A.with_f(f).f),
-    "Ultrametric.matvec": Call(indefinite, COLUMNS, lambda A, x: A.matvec(x)),
+    "Ultrametric.matvec matmat rmatvec": Call(indefinite, COLUMNS, lambda A, x: A.matvec(x)),
     "Ultrametric.matvec, highest": Call(
         indefinite, ROWS, lambda A, x: A.matvec(x, axis=-1, precision="highest")
     ),
     "Ultrametric.causal_matvec": Call(in_order, ROWS, lambda A, x: A.causal_matvec(x, axis=-1)),
-    "Ultrametric.matmat": Call(indefinite, COLUMNS, lambda A, x: A.matmat(x)),
-    "Ultrametric.rmatvec": Call(indefinite, VECTOR, lambda A, x: A.rmatvec(x)),
     "Ultrametric.__matmul__": Call(wide, (WIDE_N,), lambda A, x: A @ x),
     "Ultrametric.__rmatmul__": Call(indefinite, (20, N), lambda A, x: x @ A.T),
     "Ultrametric.__rmatmul__, wide": Call(wide, (33, WIDE_N), lambda A, x: x @ A),
@@ -239,6 +241,7 @@ CALLS = {
         nothing, (N, N), lambda _, x: uj.from_points(-x - x.T, metric="precomputed").f, BUILDS
     ),
     "from_points, many": Call(nothing, (1025, 9), lambda _, x: uj.from_points(x).f.sum(), ON_HOST),
+    "from_points, padded": Call(nothing, COLUMNS, padded_heights, BUILDS),
     "from_linkage": Call(
         nothing,
         (3, 1),
@@ -246,6 +249,8 @@ CALLS = {
         BUILDS,
     ),
     "stack": Call(covariance, (), lambda A, c: uj.stack([A, c * A]).f, BUILDS),
+    "cut": Call(covariance, (), lambda A, c: uj.cut(-A, height=-4 * c, where=WHERE)),
+    "cut, by number": Call(covariance, (), lambda A, c: uj.cut(-c * A, n_clusters=3, min_size=2)),
     "jacobi": Call(dominant, VECTOR, lambda A, b: uj.jacobi(A, b).x, CONVERGES),
     "eigh": Call(covariance, VECTOR, lambda A, mass: uj.eigh(A, 2, mass=mass), CONVERGES),
     "eigenspace": Call(covariance, VECTOR, projector, CONVERGES),

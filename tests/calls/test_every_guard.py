@@ -21,6 +21,7 @@ pytestmark = [pytest.mark.optimised, pytest.mark.usefixtures("standard_promotion
 n = 32
 DATA = np.random.default_rng(0).uniform(0.5, 1.5, (n, n)).astype("f")
 LABELS, PATH = np.arange(n), np.arange(n - 1)[:, None] + [0, 1]
+HOLE = np.where(LABELS == 0, np.nan, 0).astype("f")[:, None]
 LINKAGE = np.column_stack([np.r_[0, n : 2 * n - 2], LABELS[1:]])
 
 A = ref.covariance("mixed", n).add_diagonal(1)
@@ -81,7 +82,7 @@ GUARDS = {
     "two trees": (tree, in_order, lambda t, x: (uj.Ultrametric(t, A.f) + x[0, 0] * A).f),
     "causal_matvec": (in_order, tree, lambda t, x: uj.Ultrametric(t, A.f).causal_matvec(x)),
     "submatrix": (0, n, lambda k, x: (x[0, 0] * A).submatrix(first(LABELS, k)).f),
-    "from_fiedler": (1.0, np.inf, lambda g, x: uj.from_fiedler(first(x[0], g)).f),
+    "from_fiedler": (1.0, np.inf, lambda g, x: uj.from_fiedler(first(x[0], g), 1.0).f),
     "its diagonal": (1.0, np.nan, lambda d, x: uj.from_fiedler(x[0], d).f),
     "from_linkage": (0, 2, lambda k, x: uj.from_linkage(jnp.c_[first(LINKAGE, k), x[0, 1:]]).f),
     "from_graph": (0, 2, lambda k, x: uj.from_graph((first(PATH, k), x[0, 1:]), n=n).f),
@@ -93,6 +94,13 @@ GUARDS = {
         np.nan,
         lambda c, x: uj.from_points(first(x[0, :28], c), metric="precomputed").f,
     ),
+    "symmetry": (1.0, 2.0, lambda c, x: uj.from_points(x + x.T * c, metric="precomputed").f),
+    "a real row": (
+        False,
+        True,
+        lambda w, x: uj.from_points(x + HOLE, where=first(LABELS > 0, w)).f[:-1],
+    ),
+    "cut": (1.0, np.nan, lambda h, x: x * jnp.where(uj.cut(-A, height=h) < 0, np.nan, 1)),
     "singular": (1.0, 0.0, lambda c, x: (c * A).solve(x)),
     "assume_a": (1.0, -1.0, lambda c, x: (c * A).solve(x, assume_a="pos")),
     "slogdet": (1.0, -1.0, lambda c, x: (c * x[0, 0] * A).slogdet(assume_a="pos")[1]),

@@ -1,6 +1,5 @@
 """Input that is valid but probably not what was meant gets a warning, and errors give a remedy."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -33,17 +32,6 @@ def test_a_neighbour_graph_without_distances(rng):
         uj.from_graph(kneighbors_graph(rng.random((20, 2)), 10))
     assert uj.from_graph(([[0, 1], [1, 2]], [1, 1]))[0, 2] == 1
     assert uj.from_graph(sparse.coo_array(([1, 2], ([0, 1], [1, 2])), shape=(3, 3)))[0, 2] == 2
-
-
-@pytest.mark.parametrize("sweep", ["subtree_max", "subtree_min", "path_max", "path_min"])
-@pytest.mark.parametrize("convert", [list, np.array, jnp.array])
-def test_an_extreme_of_integers_that_are_too_long(sweep, convert):
-    run = getattr(uj.Tree.from_parents([2, 2, -1]), sweep)
-    dates = [20261225, 20261227, 20261224][: 2 if "subtree" in sweep else 3]
-    with pytest.warns(UserWarning, match="is 20261225, which float32 rounds to 20261224"):
-        run(convert(dates))
-    with jax.enable_x64(True):
-        assert set(run(convert(dates)).tolist()) <= set(dates)
 
 
 def test_every_row_that_is_its_own_parent_is_named():

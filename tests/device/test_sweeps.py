@@ -245,3 +245,25 @@ def test_bad_input():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             call()
+
+
+@pytest.mark.parametrize("sweep", ["subtree_max", "subtree_min", "path_max", "path_min"])
+def test_an_extreme_of_integers_is_never_rounded(sweep):
+    run = getattr(uj.Tree.from_parents([2, 2, -1]), sweep)
+    dates = [20240101, 20240103, 20240105][: 2 if "subtree" in sweep else 3]
+    for convert in list, np.array, jnp.array:
+        with pytest.raises(ValueError, match=r"just above 2024010\d, which float32 would round"):
+            run(convert(dates))
+    assert np.isnan(jax.jit(run)(np.array(dates))).all()
+    with jax.enable_x64(True):
+        assert set(run(dates).tolist()) <= set(dates)
+        with pytest.raises(ValueError, match="float64 would round"):
+            run(np.array(dates) + 2**60)
+
+
+def test_a_long_integer_does_no_harm_unless_it_is_an_extreme():
+    tree, at = uj.Tree.from_parents([2, 2, -1]), np.array([0, 0, 1])
+    for run in tree.subtree_max, jax.jit(tree.subtree_max):
+        assert run(np.array([1 - 2**31, 7, 2**30]), at=at).tolist() == [7, 2**30, 2**30]
+    found = jax.jit(tree.subtree_max)(np.array([0, 7, 2**31 - 1]), at=at)
+    np.testing.assert_array_equal(found, [7, np.nan, np.nan])

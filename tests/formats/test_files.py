@@ -2,7 +2,6 @@ import gzip
 import io
 import json
 import warnings
-from contextlib import nullcontext
 
 import jax
 import jax.numpy as jnp
@@ -29,9 +28,7 @@ def test_files_as_people_save_them(encoding, line_end, pack, tmp_path, monkeypat
     path.write_bytes(pack(TEXT.replace("\n", line_end).encode(encoding)))
     with open(path, "rb") as file:
         for source in path, str(path), file, io.StringIO(TEXT):
-            is_guess = encoding == "cp1252" and not isinstance(source, io.StringIO)
-            with pytest.warns(UserWarning, match="1252") if is_guess else nullcontext():
-                A, labels = uj.read_tree(source)
+            A, labels = uj.read_tree(source, encoding=encoding if encoding == "cp1252" else None)
             assert labels == ["Müller’s", "à b", "c"]
             assert ref.dense(A).tolist() == [[4, 3, 0], [3, 5, 0], [0, 0, 4]]
         assert not file.closed
@@ -116,9 +113,9 @@ def test_greengenes(data, x64):
     np.testing.assert_allclose(np.sum(A.diagonal()), 68486.72335, atol=1e-5)
 
 
-def test_a_label_that_is_read_by_the_fallback_warns():
+def test_a_label_that_is_not_utf8_is_refused():
     content = "(Dvořák:1,b:1);".encode("cp1250")
-    with pytest.warns(UserWarning, match='Windows-1252.*encoding="cp1250"'):
-        assert uj.read_tree(io.BytesIO(content))[1] == ["Dvoøák", "b"]
+    with pytest.raises(ValueError, match="label 'Dvo..k'.*UTF-8.*encoding="):
+        uj.read_tree(io.BytesIO(content))
     assert uj.read_tree(io.BytesIO(content), encoding="cp1250")[1] == ["Dvořák", "b"]
     assert uj.read_tree(io.BytesIO("[Dvořák](a:1,b:1);".encode("cp1250")))[1] == ["a", "b"]

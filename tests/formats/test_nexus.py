@@ -98,7 +98,6 @@ def test_stray_text_swallows_no_tree():
         (nexus(titled(1, "a b c") + titled(2, "c b a"), NUMBERED, "link taxa=3;"), "no block has"),
         (data("transpose", "x A C G"), "MATRIX could not be read"),
         (nexus(commands=f"tre s = {NAMED}"), "line 4.*skipped"),
-        (nexus(tree="(Müller:1,José:1);").encode("mac_roman"), 'encoding="mac_roman"'),
     ],
 )
 def test_doubtful_files_warn(text, message):
@@ -138,7 +137,7 @@ def test_node_labels():
         (lzma.compress(NAMED.encode()), "xz"),
         (b"((a:1,(b:1)#H1:1):1,(#H1:1,c:2):1);", "network.*#H1"),
         (b"((a:1,(b:1)x#H1:1::0.3):1,(x#H1:1::0.7,c:2):1);", "network"),
-        ("\n(Curaçao:1,b:1);".encode("mac_roman"), "line 2.*neither UTF-8 nor Windows-1252"),
+        ("\n(Curaçao:1,b:1);".encode("mac_roman"), "line 2.*label 'Cura.ao'.*encoding="),
     ],
 )
 def test_other_things_are_named(content, message):
@@ -150,9 +149,9 @@ def test_a_given_encoding():
     content = "(b:1,\nCuraçao:1);".encode("mac_roman")
     assert uj.read_tree(io.BytesIO(content), encoding="mac_roman")[1] == ["b", "Curaçao"]
     for source, encoding, message in [
-        (io.BytesIO(content), "utf-8", "line 2: the text is not valid utf-8"),
+        (io.BytesIO(content), "utf-8", "label 'Cura.ao' is not in the encoding"),
         (io.BytesIO(content), "klingon", "must name a text encoding"),
-        (io.TextIOWrapper(io.BytesIO(content), "ascii"), None, "opened as ascii"),
+        (io.TextIOWrapper(io.BytesIO(content), "ascii"), None, "not valid ascii"),
     ]:
         with pytest.raises(ValueError, match=message):
             uj.read_tree(source, encoding=encoding)

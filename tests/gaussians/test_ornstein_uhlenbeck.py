@@ -101,3 +101,14 @@ def test_a_known_root_has_a_gradient_where_the_pulls_lie_far_apart(root, x64, rn
     steps = 1e-5 * np.eye(4).reshape(4, 2, 2)
     differences = [(density(pull + step) - density(pull - step)) / 2e-5 for step in steps]
     np.testing.assert_allclose(jax.grad(density)(pull).ravel(), differences, rtol=1e-5)
+
+
+def test_it_starts_at_the_roots_optimum():
+    tree, lengths = uj.Tree.from_parents([3, 3, -1, 2]), [1, 1, 0, 0]
+    by_edge = np.array([[10.0, 1], [4, 1], [10, 1], [10, 1]])
+    for optimum, start in (10, 10), (by_edge[:, 0], 10), (by_edge[0], [10, 1]), (by_edge, [10, 1]):
+        P = uj.TreeProcess.ornstein_uhlenbeck(tree, lengths, 1, optimum=optimum)
+        assert P.root.tolist() == start
+    P = uj.TreeProcess.ornstein_uhlenbeck(tree, lengths, 1, optimum=by_edge[:, 0])
+    mean = P.condition(np.zeros(2), where=np.zeros(2, bool)).mean
+    np.testing.assert_allclose(mean, [10, 4 + 6 / np.e, 10, 10], 1e-6)

@@ -128,11 +128,11 @@ def test_from_paths():
         pd.DataFrame(rows),
         pd.MultiIndex.from_tuples(map(tuple, rows)),
     ):
-        with pytest.warns(UserWarning, match="2 top labels: 's', 't'|skips a rank"):
+        with pytest.warns(UserWarning, match="skips a rank"):
             H = Hierarchy.from_paths(paths)
         expected = [("s", 2, "x"), ("s", "x"), ("t", 1), ("s",), ("s", 2), ("t",), None]
         assert repr(H.names) == repr(expected) and H.index(paths).tolist() == [0, 1, 2, 4, 0]
-        assert H.lengths.tolist() == [1, 1, 1, 0, 1, 0, 0]
+        assert H.lengths.tolist() == [1, 1, 1, 1, 1, 1, 0]
     assert H.keep([("t", 1), ("s", "x")]).index([["s", None, "x"]]).tolist() == [1]
 
 

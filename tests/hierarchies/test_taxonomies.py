@@ -16,17 +16,19 @@ def first_row(H):
     return ref.dense(H.heights())[0].tolist()
 
 
-def test_the_top_level_counts_once_it_has_a_length():
+def test_the_top_level_counts():
     edges = ["x", "y", "z"], ["a", "a", "b"]
     for build, arguments, keyword in [
         (Hierarchy.from_paths, [FINE_AND_COARSE], "lengths"),
         (Hierarchy.from_edges, edges, "top_length"),
         (Hierarchy.from_parents, [[3, 3, 4, -1, -1]], "top_length"),
     ]:
-        with pytest.warns(UserWarning, match=f"there are 2 .*{keyword}=1") as caught:
-            assert first_row(build(*arguments)) == [0, 1, 1]
-        assert caught[0].filename == __file__
+        assert first_row(build(*arguments)) == [0, 1, 2]
         assert first_row(build(*arguments, **{keyword: 1})) == [0, 1, 2]
+    with pytest.warns(UserWarning, match="there are 2 roots.*no length.*top_length") as caught:
+        assert first_row(Hierarchy.from_edges(*edges, lengths=[1, 1, 1])) == [0, 1, 1]
+    assert caught[0].filename == __file__
+    assert first_row(Hierarchy.from_edges(*edges, top_length=0)) == [0, 1, 1]
     assert first_row(Hierarchy.from_paths(FINE_AND_COARSE, lengths=[5, 2])) == [0, 2, 7]
     assert Hierarchy.from_edges(["x"], ["a"], top_length=3).names == ["x", "a"]
 
@@ -45,7 +47,7 @@ def test_lengths_by_level():
     ("children", "parents", "message"),
     [
         ([4010, 4011, 401], ["401", "401", "401-405"], "'401' matches 401 but for its type"),
-        ([1, 2, 3, 11, 12], [None, 1, 1, 10, 10], "2 roots: 1, 10"),
+        ([1, 2, 3, 11, 12], [None, 1, 1, 10, 10], "2 roots: 1, 10. 10 has no row"),
         (["a", "Pet"], ["pet ", "life"], "'pet ' matches 'Pet'"),
         (["a", "b", "r"], ["r", "\\N", None], "looks like a missing value"),
     ],

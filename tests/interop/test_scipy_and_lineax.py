@@ -7,6 +7,7 @@ import lineax as lx
 import numpy as np
 import pytest
 import reference as ref
+import scipy
 from jax.experimental.sparse.linalg import lobpcg_standard
 from reference import N, assert_close
 from scipy.sparse import linalg as scipy_linalg
@@ -39,17 +40,17 @@ def test_scipy(problem):
 )
 def test_scipys_krylov_solvers(name, problem):
     A, M, b = problem
-    x, _ = getattr(scipy_linalg, name)(A, b, rtol=1e-10)
+    x, _ = getattr(scipy_linalg, name)(for_scipy.as_operator(A), b, rtol=1e-10)
     np.testing.assert_allclose(x, np.linalg.solve(M, b), atol=1e-6)
 
 
 def test_scipys_other_solvers(problem):
     A, M, b = problem
-    spectrum = np.linalg.eigvalsh(M)
-    assert_close(scipy_linalg.eigsh(A, 2, sigma=0.0, v0=b)[0], spectrum[:2], 1e8)
-    assert_close(scipy_linalg.svds(A, 2, v0=b)[1], spectrum[-2:], 1e6)
+    operator, spectrum = for_scipy.as_operator(A), np.linalg.eigvalsh(M)
+    assert_close(scipy_linalg.eigsh(operator, 2, sigma=0.0, v0=b)[0], spectrum[:2], 1e8)
+    assert_close(scipy_linalg.svds(operator, 2, v0=b)[1], spectrum[-2:], 1e6)
     for solver in scipy_linalg.lsqr, scipy_linalg.lsmr:
-        x = solver(A.add_diagonal(50), b, atol=1e-12, btol=1e-12)[0]
+        x = solver(for_scipy.as_operator(A.add_diagonal(50)), b, atol=1e-12, btol=1e-12)[0]
         np.testing.assert_allclose(x, np.linalg.solve(M + 50 * np.eye(N), b), atol=1e-6)
     assert isinstance(A.matvec(b), jax.Array)
 
@@ -152,3 +153,17 @@ for name in extras:
     output = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout
     for name in "lineax", "numpyro", "matplotlib":
         assert f"pip install {name}" in output.decode()
+
+
+def test_scipys_batches(problem, rng):
+    """Before 1.18, SciPy refuses a batch before it reaches the functions that it was given."""
+    A, M, _ = problem
+    X, is_old = rng.normal(size=(N, N, N)), np.lib.NumpyVersion(scipy.__version__) < "1.18.0"
+    for operator, dense in (for_scipy.as_operator(A), M), (for_scipy.inverse(A), np.linalg.inv(M)):
+        for prefix in "", "r":
+            matvec, matmat = (
+                getattr(operator, "_" * is_old + prefix + k) for k in ("matvec", "matmat")
+            )
+            assert_close(matvec(X[0]), X[0] @ dense, 1e5)
+            assert_close(matmat(X), dense @ X, 1e5)
+        assert_close(operator @ X[0, :, :1], dense @ X[0, :, :1], 1e5)

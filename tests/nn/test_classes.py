@@ -281,7 +281,7 @@ def test_predictions(case, form, exactly, rng):
         expected = np.where(competes, chances, -1).argmax(axis=1)
         np.testing.assert_array_equal(predict(case.classes, logits, depth=wanted)[1:], expected[1:])
     all_masked = np.full_like(logits, -np.inf)
-    assert (predict(case.classes, all_masked, confidence=0.5) == depth.argmin()).all()
+    assert (predict(case.classes, all_masked, confidence=0.5) == case.n_nodes).all()
 
 
 @pytest.mark.optimised
@@ -548,3 +548,34 @@ def test_a_perfect_prediction_scores_exactly_one_where_division_is_approximate(m
         assert (jnp.asarray(H.lengths) / jnp.asarray(H.lengths) != 1).any()
         scores = classes.score(labels, labels)
     assert (scores.precision == 1).all() and (scores.recall == 1).all()
+
+
+def test_top_labels_are_a_level_like_any_other():
+    paths = [("animal", "cat"), ("animal", "dog"), ("plant", "oak")]
+    for H in [
+        uj.Hierarchy.from_paths(paths),
+        uj.Hierarchy.from_edges(["cat", "dog", "oak"], ["animal", "animal", "plant"]),
+        uj.Hierarchy.from_parents([3, 3, 4, -1, -1]),
+    ]:
+        assert uj.nn.Classes(H).score(np.array([1, 2]), 0).cost.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("m", [3, 300])
+def test_a_row_that_rules_out_every_class_has_no_prediction(m):
+    classes = uj.nn.Classes(uj.Hierarchy.from_parents(np.r_[np.full(m, m), -1]))
+    logits = np.where(np.arange(m) == [[-1], [2]], 0, -np.inf)
+    for options in {}, {"confidence": 0.5}, {"depth": 1}:
+        assert classes.predict(logits, **options).tolist() == [m + 1, 2]
+
+
+@pytest.mark.parametrize("depth", [1, 300])
+@pytest.mark.sampled(depth=1)
+def test_a_huge_logit_elsewhere_costs_an_edge_no_digits(depth):
+    """On a deep tree, integer labels go through the sweeps too."""
+    others = "".join(f",c{k}:1):1" for k in range(depth))
+    classes = uj.nn.Classes(uj.Hierarchy.from_newick(f"{'(' * depth}(cat:1,dog:1):1{others};"))
+    logits, weights = np.r_[0, 1, np.full(depth, 1e7)], classes.depth == depth + 1
+    for labels in 0, np.eye(depth + 2)[0]:
+        loss, slopes = jax.value_and_grad(classes.cross_entropy)(logits, labels, weights=weights)
+        assert_close(loss, np.log(1 + np.e), 4)
+        assert_close(slopes, np.pad([-1, 1], (0, depth)) / (1 + 1 / np.e), 4)

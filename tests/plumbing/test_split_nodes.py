@@ -97,7 +97,7 @@ def spectrum(tree, f, rows, _):
 
 def builders(tree, f, rows, _):
     causal = uj.from_fiedler(np.cos(np.arange(n - 1))).causal_matvec(rows.T)
-    return causal, uj.from_fiedler(rows[0]).to_dense(), uj.from_points(rows.T) @ rows[0]
+    return causal, uj.from_fiedler(rows[0], "special").to_dense(), uj.from_points(rows.T) @ rows[0]
 
 
 CALLS = (

@@ -153,3 +153,33 @@ def test_a_pullback_that_solves_again_finds_the_same_vectors(call, rng):
     with shuffled_scatters():
         for _ in range(10):
             assert_close(jax.grad(loss)(A.f), expected)
+
+
+def first_row_of_the_projector(x):
+    D = uj.from_points(x[:, None])
+    W = D.with_f(jnp.exp(-(D.f**2)))
+    return jnp.sum(uj.eigenspace(W, 3, mass=W @ jnp.ones(6))[0] ** 2)
+
+
+def densely(X):
+    """That for each row of rising points, and the gap below the three largest eigenvalues."""
+    i, j, k = np.ogrid[:6, :6, :5]
+    is_between = (np.minimum(i, j) <= k) & (k < np.maximum(i, j))
+    W = np.exp(-(np.where(is_between, np.diff(X)[:, None, None], 0).max(axis=-1) ** 2))
+    scale = W.sum(axis=1) ** -0.5
+    values, vectors = np.linalg.eigh(scale[:, :, None] * W * scale[:, None])
+    return (vectors[:, 0, 3:] ** 2).sum(axis=1) * scale[:, 0] ** 2, values[:, 3] - values[:, 2]
+
+
+@pytest.mark.optimised
+@pytest.mark.exhaustive
+def test_a_wide_gap_always_has_a_float32_gradient(rng):
+    X = np.cumsum(rng.uniform(0.1, 2, (30_000, 6)), axis=1).astype("f")
+    X[0] = 0, 1.8, 3.7, 5.1, 5.5, 6.1
+    with jax.default_matmul_precision("BF16_BF16_F32"):
+        slopes = np.asarray(jax.jit(jax.vmap(jax.grad(first_row_of_the_projector)))(X))
+    X, steps = X.astype(float), 1e-8 * np.eye(6)
+    expected = np.transpose([(densely(X + dx)[0] - densely(X - dx)[0]) / 2e-8 for dx in steps])
+    gaps = densely(X)[1]
+    assert np.isfinite(slopes[gaps > 1e-6]).all() and np.mean(gaps > 1e-2) > 0.8
+    np.testing.assert_allclose(slopes[gaps > 1e-2], expected[gaps > 1e-2], rtol=1e-3, atol=1e-4)

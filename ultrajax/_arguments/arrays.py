@@ -90,6 +90,19 @@ def count(value: Any, name: str, least: int) -> int:
     return number
 
 
+def integer(value: Any, name: str, least: int = -(2**31)) -> Any:
+    """One integer, which may be traced."""
+    if is_traced(value):
+        if jnp.shape(value) or jnp.result_type(value).kind not in "iu":
+            raise TypeError(f"{name} must be an integer, got {jax.typeof(value).str_short()}")
+        return value
+    if isinstance(value, bool):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if (number := count(value, name, least)) >= 2**31:
+        raise ValueError(f"{name} must be below 2**31, got {number}")
+    return np.int32(number)
+
+
 def sample_shape(shape: Any) -> tuple[Any, ...]:
     """A size or a sequence of sizes, as a tuple. Symbolic sizes pass."""
     sizes = (
@@ -104,7 +117,7 @@ def boolean_mask(where: Any) -> Any:
     on_device = is_traced(where) or isinstance(where, Array)
     mask = jnp.asarray(where) if on_device else host_numbers(where, "where")
     if mask.dtype != bool:
-        raise TypeError(f"where must be boolean, true at the observed rows, got {mask.dtype}")
+        raise TypeError(f"where must be boolean, true at the rows that count, got {mask.dtype}")
     return mask
 
 

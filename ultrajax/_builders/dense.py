@@ -1,5 +1,6 @@
 """Operators from dense similarity and distance matrices, checked entry by entry."""
 
+from dataclasses import replace
 from decimal import ROUND_CEILING, Context
 from typing import Any
 
@@ -12,7 +13,7 @@ from ultrajax._core.operator import Ultrametric
 from ultrajax._core.tree import Tree
 from ultrajax._host import matrix as fitting
 from ultrajax._host.gaps import parents_from_gaps
-from ultrajax._host.matrix import Fit, Matrix
+from ultrajax._host.matrix import Fit, Matrix, Tolerance
 
 
 class NotUltrametricError(ValueError):
@@ -36,8 +37,9 @@ def from_dense(M: Any, *, check: bool = True, atol: float | None = None) -> Ultr
         check: compare every entry with the result, in O(n²), and raise
             `NotUltrametricError` if one is off by more than `atol`. Without the check,
             a matrix that is not ultrametric gives a wrong operator.
-        atol: by default 16 roundings of the largest off-diagonal entry. A matrix within
-            d of an ultrametric one passes with `atol=2*d`, and `atol=np.inf` fits any.
+        atol: by default 16 roundings of the largest off-diagonal entry, but for each entry at most
+            a thousandth of itself. A matrix within d of an ultrametric one passes with
+            `atol=2*d`, and `atol=np.inf` fits any.
 
     >>> print(uj.from_dense([[5, 1, 2], [1, 4, 1], [2, 1, 3]]) @ [1, 0, -1])
     [ 3.  0. -1.]
@@ -48,7 +50,8 @@ def from_dense(M: Any, *, check: bool = True, atol: float | None = None) -> Ultr
 def from_distances(D: Any, *, check: bool = True, atol: float | None = None) -> Ultrametric:
     """Returns the operator of distances with `D[i, j] <= max(D[i, k], D[k, j])`.
 
-    `D` is `(n, n)`, or condensed as by SciPy's `pdist`. The rest is as in `from_dense`.
+    `D` is `(n, n)`, perhaps with one triangle all zero, or condensed as by SciPy's `pdist`. The
+    rest is as in `from_dense`.
 
     >>> print(uj.from_distances([3, 1, 3]).to_dense())
     [[0. 3. 1.]
@@ -72,6 +75,10 @@ def as_matrix(given: Any, sign: int) -> Matrix:
     elif values.ndim != 2 or values.shape[0] != values.shape[1]:
         hint = "; for condensed distances, use from_distances" if values.ndim == 1 else ""
         raise ValueError(f"{name} must be a square matrix, got shape {values.shape}{hint}")
+    elif sign < 0:
+        for half in values, values.T:
+            if not any(row[i + 1 :].any() for i, row in enumerate(half)):
+                return Matrix(half, sign, is_lower=True)
     return matrix
 
 
@@ -115,13 +122,12 @@ def _build(matrix: Matrix, check: bool, atol: float | None) -> Ultrametric:
 
 def _contiguous(matrix: Matrix) -> Matrix:
     """Columns serve as well as rows, and are quicker to read in Fortran order."""
-    return Matrix(matrix.values.T, matrix.sign) if matrix.values.flags.f_contiguous else matrix
+    return matrix.T if matrix.values.flags.f_contiguous else matrix
 
 
 def _reproduces(matrix: Matrix, fit: Fit, atol: float | None) -> bool:
-    tolerance = fitting.rounding_noise(matrix.values.dtype, fit.gaps) if atol is None else atol
-    errors = fitting.row_errors(matrix, fit)
-    return bool(np.isfinite(fit.gaps).all()) and all(error <= tolerance for error, _ in errors)
+    misfits = fitting.misfits(matrix, fit, Tolerance.of(atol, matrix.values.dtype, fit.gaps))
+    return bool(np.isfinite(fit.gaps).all()) and next(misfits, None) is None
 
 
 def _require_finite(matrix: Matrix) -> None:
@@ -133,26 +139,27 @@ def _require_finite(matrix: Matrix) -> None:
 
 def _explain(matrix: Matrix, fit: Fit, atol: float | None) -> str:
     name = _name(matrix.sign)
-    tolerance = fitting.rounding_noise(matrix.values.dtype, fit.gaps) if atol is None else atol
-    error, worst_row = max(fitting.row_errors(_contiguous(matrix), fit))
+    tolerance = Tolerance.of(atol, matrix.values.dtype, fit.gaps)
+    _, worst_row = max(fitting.misfits(_contiguous(matrix), fit, tolerance))
+    error, _ = max(fitting.misfits(_contiguous(matrix), fit, Tolerance(0, True)))
     enough = Context(prec=2, rounding=ROUND_CEILING).create_decimal(error)
     remedy = f"atol={float(enough):g} would accept it, moving entries by up to that much"
 
-    columns = Matrix(matrix.values.T, matrix.sign)
     for i in range(matrix.n):
-        if (differences := np.abs(matrix.row(i) - columns.row(i))).max() > tolerance:
-            j = int(differences.argmax())
+        differences = np.abs((row := matrix.row(i)) - matrix.T.row(i))
+        if (is_apart := differences > tolerance.at(row)).any():
+            j = int((differences * is_apart).argmax())
             return (
                 f"{name} is not symmetric: {_entry(matrix, i, j)} but {_entry(matrix, j, i)}. "
                 f"Pass ({name} + {name}.T) / 2; or {remedy}"
             )
 
-    if exact_enough(Matrix(matrix.values, -matrix.sign), atol)[1]:
+    if exact_enough(replace(matrix, sign=-matrix.sign), atol)[1]:
         kind, builder = (
             ("distances", "from_distances") if matrix.sign > 0 else ("similarities", "from_dense")
         )
         remedy = f"It holds ultrametric {kind}, so use {builder}; otherwise {remedy}"
-    i, (j, k) = worst_row, fitting.worst_triple(matrix, worst_row)
+    i, (j, k) = worst_row, fitting.worst_triple(matrix, worst_row, tolerance)
     return (
         f"{name} is not ultrametric: {_entry(matrix, i, j)} is "
         f"{'below' if matrix.sign > 0 else 'above'} both {_entry(matrix, i, k)} and "

@@ -17,6 +17,7 @@ from ultrajax._host.gaps import bounding_gaps, parents_from_gaps
 from ultrajax._host.preorder import inverse_permutation
 from ultrajax._host.topology import fold_from_root
 from ultrajax._plumbing.indexing import iota
+from ultrajax._plumbing.settling import settled
 from ultrajax._plumbing.sharding import on_mesh
 
 _KINDS = ("special", "strictly", "essentially", "dominant")
@@ -27,20 +28,29 @@ def from_fiedler(gaps: Any, diagonal: Any = None) -> Ultrametric:
 
     Args:
         gaps: `(n - 1,)`, the superdiagonal. `f[n + k]` is `gaps[k]`. It may be traced.
-        diagonal: a scalar or `(n,)`. By default each row's largest entry, which makes
-            the matrix special ultrametric.
+        diagonal: a scalar, `(n,)`, or `"special"` for each row's largest entry, as in the paper.
+            That is the default on the host. Traced gaps have no default.
 
     >>> print(uj.from_fiedler([2, 1]).to_dense())
     [[2. 2. 1.]
      [2. 2. 1.]
      [1. 1. 1.]]
     """
-    gaps = checked_reals(gaps, "gaps")
+    gaps = settled(checked_reals(gaps, "gaps"))  # The tree and f must see one rounding.
     if gaps.ndim != 1:
         raise ValueError(f"gaps must be 1-D, the n - 1 superdiagonal entries, got {gaps.shape}")
     n = len(gaps) + 1
-    if diagonal is None:
+    if diagonal is None and is_traced(gaps):
+        raise TypeError(
+            'traced gaps need a diagonal, such as 1.0. With "special", a row takes the larger '
+            "gap beside it, so a causal product would read the next token's gap"
+        )
+    if isinstance(diagonal, str) and diagonal != "special":
+        raise ValueError(f'diagonal must be numbers or "special", got {diagonal!r}')
+    if diagonal is None or isinstance(diagonal, str):
         diagonal = on_mesh(_row_maxima, gaps) if is_traced(gaps) else _row_maxima(gaps)
+    elif type(diagonal) in (int, float) and jnp.issubdtype(gaps.dtype, jnp.floating):
+        diagonal = gaps.dtype.type(diagonal)  # A Python scalar does not widen the dtype.
     diagonal = checked_reals(diagonal, "diagonal")
     if diagonal.shape not in ((), (n,)):
         raise ValueError(f"diagonal must be a scalar or have shape ({n},), got {diagonal.shape}")

@@ -24,6 +24,7 @@ from ultrajax._core.tree import Tree
 from ultrajax._device.guards import all_nan_unless
 from ultrajax._host.layout import indices
 from ultrajax._host.spanning import merge_tree, spanning_forest
+from ultrajax._plumbing.settling import settled
 from ultrajax._plumbing.sharding import on_mesh
 
 
@@ -84,6 +85,7 @@ def from_graph(
         raise ValueError(f"fill must be a scalar, got shape {np.shape(fill)}")
     edges, weights, n = _of_sparse(graph, n) if sparse.issparse(graph) else _of_pair(graph, n)
     if is_traced((edges, weights, fill)):
+        weights = settled(weights)  # The tree and f must see one rounding.
         values = joined(weights, 0, 0 if fill is None else fill)
         arguments = edges, weights, None if fill is None else values[-1]
         tree, f, sources = _traced(n, kind, arguments, values)

@@ -13,6 +13,7 @@ from ultrajax._core.support.traced import binary_tree
 from ultrajax._core.tree import Tree
 from ultrajax._device.guards import all_nan_unless, everywhere
 from ultrajax._plumbing.indexing import iota, set_at
+from ultrajax._plumbing.settling import settled
 from ultrajax._plumbing.sharding import on_mesh
 
 
@@ -41,6 +42,8 @@ def from_linkage(Z: Any) -> Ultrametric:
 def _parents(Z: np.ndarray) -> np.ndarray:
     n = len(Z) + 1
     merged, made = Z[:, :2], np.arange(n, 2 * n - 1)[:, None]
+    if merged.size and (merged.min(), merged.max()) == (1, 2 * n - 2):
+        raise ValueError("Z counts its clusters from 1, as MATLAB does; subtract 1 from Z[:, :2]")
     if (unknown := (merged < 0) | (merged >= made) | (merged != np.floor(merged))).any():
         row, side = np.argwhere(unknown)[0]
         raise ValueError(
@@ -70,4 +73,4 @@ def _traced(Z: Array) -> tuple[Tree, Array]:
         f = jnp.pad(Z[:, 2].astype(inexact(Z.dtype)), (n, 0))
         return binary_tree(jnp.where(is_valid, parents, any_tree)), all_nan_unless(is_valid, f, f)
 
-    return on_mesh(build, Z)
+    return on_mesh(build, settled(Z))

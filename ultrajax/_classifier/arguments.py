@@ -10,8 +10,8 @@ from ultrajax._arguments import arrays
 from ultrajax._arguments.advice import warn
 
 _NO_PREDICTION = (
-    ". That is what predict gives where it has no prediction, as for logits that hold a NaN: "
-    "the model may have diverged"
+    ". That is what predict gives where it has no prediction, as for logits that hold a NaN or "
+    "are all -inf: the model may have diverged"
 )
 
 
@@ -103,19 +103,6 @@ def warn_of_probabilities(logits: Any) -> None:
             "each row of logits sums to 1, like probabilities, but predict takes their softmax. "
             "Pass np.log(probabilities)"
         )
-
-
-def integer(value: Any, name: str, least: int = -(2**31)) -> Any:
-    """One integer, which may be traced."""
-    if arrays.is_traced(value):
-        if jnp.shape(value) or jnp.result_type(value).kind not in "iu":
-            raise TypeError(f"{name} must be an integer, got {jax.typeof(value).str_short()}")
-        return value
-    if isinstance(value, bool):
-        raise TypeError(f"{name} must be an integer, got {value!r}")
-    if (number := arrays.count(value, name, least)) >= 2**31:
-        raise ValueError(f"{name} must be below 2**31, got {number}")
-    return np.int32(number)
 
 
 def weights(value: Any, m: int, n_nodes: int) -> Any:

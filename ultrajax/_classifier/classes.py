@@ -155,7 +155,7 @@ class Classes(Immutable):
         own = self._arrays
         m, n_nodes = own.tree.n_leaves, own.tree.n_nodes
         logits, labels = arguments.logits(logits, m), arguments.as_array(labels, "labels")
-        ignore = None if ignore is None else arguments.integer(ignore, "ignore")
+        ignore = None if ignore is None else arrays.integer(ignore, "ignore")
         if not arguments.are_soft(labels, logits.shape):
             labels = arguments.labels(labels, n_nodes, ignore)
         elif ignore is not None:
@@ -174,9 +174,9 @@ class Classes(Immutable):
                 as itself. It excludes `confidence`.
 
         Returns:
-            `(...)` labels. A row with a NaN has no prediction, and gets `len(names)`, which is no
-            label. With `confidence` or `depth`, so does a row with +inf, or a traced option that
-            is out of range.
+            `(...)` labels. A row that holds a NaN or is all -inf has no prediction, and gets
+            `len(names)`, which is no label. With `confidence` or `depth`, so does a row with +inf,
+            or a traced option that is out of range.
 
         >>> classes = uj.nn.Classes(uj.Hierarchy.from_newick("((cat:1,dog:1)pet:1,oak:2)life;"))
         >>> logits = np.log([0.5, 0.4, 0.1])
@@ -188,7 +188,7 @@ class Classes(Immutable):
             raise ValueError("confidence and depth exclude each other; pass one of them")
         if confidence is not None:
             confidence = arguments.confidence(confidence, logits.shape[:-1])
-        depth = None if depth is None else arguments.integer(depth, "depth", least=0)
+        depth = None if depth is None else arrays.integer(depth, "depth", least=0)
         if confidence is not None or depth is not None:
             arguments.warn_of_probabilities(logits)
         return programs.predict(self._labels, own, confidence, depth, logits)
@@ -215,7 +215,7 @@ class Classes(Immutable):
                 f"scores measure paths by length, but the edge above "
                 f"{self.names[lengths.argmin()]!r} has the length {lengths.min()}"
             )
-        ignore = None if ignore is None else arguments.integer(ignore, "ignore")
+        ignore = None if ignore is None else arrays.integer(ignore, "ignore")
         pair = arguments.pair_to_score(predicted, labels, self.n_classes, len(lengths), ignore)
         return Scores(*programs.score(self._labels, own, ignore, *pair))
 

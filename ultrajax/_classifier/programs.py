@@ -76,10 +76,11 @@ def predict(named: Labels, own: Arrays, confidence: Any, depth: Any, logits: Arr
     tree, is_sound = own.tree._indices.branches, seals.fits_names(own.seal, named.digest)
     logits = lax.stop_gradient(logits)
     if confidence is None and depth is None:
-        answer, is_usable = predictions.likeliest(logits), ~predictions.has_nan(logits)
+        answer, is_usable = predictions.likeliest(logits), predictions.has_answer(logits)
     else:
         # Infinite logits have an order, but no probabilities.
         depths, is_usable = _depth(named, own.tree), everywhere(logits < jnp.inf, -1)
+        is_usable &= ~everywhere(logits == -jnp.inf, -1)
     if depth is not None:
         is_sound &= depth >= 0
         answer = predictions.likeliest_at_depth(tree, depths, depth.astype(np.int32), logits)

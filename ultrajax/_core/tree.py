@@ -135,12 +135,13 @@ class Tree(Immutable):
 
         The arguments are those of `subtree_sums`.
 
-        Entries that tie share the derivative equally.
+        Entries that tie share the derivative equally. The result is floating, so an integer extreme
+        that would round is an error, or NaN if it is traced.
 
         >>> print(uj.Tree.from_parents([3, 4, 3, 4, -1]).subtree_max([1, 4, 2]))
         [1. 4. 2. 2. 4.]
         """
-        return sweeping.run(sweeping.max_up, self._indices, x, "x", axis, at=at)
+        return sweeping.extreme(sweeping.max_up, self._indices, x, "x", axis, at=at)
 
     def subtree_min(self, x: Any, *, at: Any = None, axis: int = 0) -> Array:
         """Returns the smallest entry at or below each node, or +inf, as `subtree_max` does.
@@ -148,7 +149,7 @@ class Tree(Immutable):
         >>> print(uj.Tree.from_parents([3, 4, 3, 4, -1]).subtree_min([1, 4, 2]))
         [1. 4. 2. 1. 1.]
         """
-        return sweeping.run(sweeping.min_up, self._indices, x, "x", axis, at=at)
+        return sweeping.extreme(sweeping.min_up, self._indices, x, "x", axis, at=at)
 
     def subtree_logsumexp(self, x: Any, *, at: Any = None, axis: int = 0) -> Array:
         """Returns `log(subtree_sums(exp(x)))`, without overflow or underflow at any node.
@@ -164,7 +165,7 @@ class Tree(Immutable):
         >>> print(uj.Tree.from_parents([3, 4, 3, 4, -1]).path_max([1, 2, 9, 5, 3]))
         [5. 3. 9. 5. 3.]
         """
-        return sweeping.run(sweeping.max_down, self._indices, t, "t", axis, per_node=True)
+        return sweeping.extreme(sweeping.max_down, self._indices, t, "t", axis, per_node=True)
 
     def path_min(self, t: Any, *, axis: int = 0) -> Array:
         """Returns the smallest of the `(n_nodes, ...)` values from the root down to each node.
@@ -172,7 +173,7 @@ class Tree(Immutable):
         >>> print(uj.Tree.from_parents([3, 4, 3, 4, -1]).path_min([1, 2, 9, 5, 3]))
         [1. 2. 3. 3. 3.]
         """
-        return sweeping.run(sweeping.min_down, self._indices, t, "t", axis, per_node=True)
+        return sweeping.extreme(sweeping.min_down, self._indices, t, "t", axis, per_node=True)
 
     @property
     def _packed_bundles(self) -> Array | None:

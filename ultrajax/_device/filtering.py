@@ -7,6 +7,7 @@ On the binary tree, with the weight w above each point, a point hears all but it
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -48,13 +49,15 @@ def _walk(levels: Levels, w: Array, *operands: Array) -> Sequence[Array]:
 
 
 def _contracted(schedule: Schedule, levels: Levels, w: Array, *operands: Array) -> Sequence[Array]:
-    (*t, x), n, links = operands, levels.n_leaves, link_products(schedule, levels, w)
+    (*t, x), n = operands, levels.n_leaves
+    on_ancestor, on_child = link_products(schedule, levels, w)
+    sweep = partial(among_forks, schedule, levels, on_ancestor, on_child, fold=SUM)
     own = SUM.segments(x, levels.leaf_parent, n)
     own = add_at(own, levels.fork_parent, t[0]) if t else own
-    s = among_forks(schedule, levels, *links, own, up=True, fold=SUM)
+    s = sweep(own, up=True)
     sent = jnp.concatenate([x, sum(t[:1], w * s)])
     beside = [gather(sent, half) for half in jnp.split(levels.sibling, 2)]
-    p = among_forks(schedule, levels, *links, sum(t[1:], w * beside[1]), up=False, fold=SUM)
+    p = sweep(sum(t[1:], w * beside[1]), up=False)
     parents = levels.leaf_parent, levels.fork_parent
     return [*(gather(p, parent) + half for parent, half in zip(parents, beside)), s]
 

@@ -26,10 +26,8 @@ from ultrajax._device.process.observations import Data
 from ultrajax._device.process.routes import Edges
 from ultrajax._gaussians.posterior import Posterior
 from ultrajax._gaussians.process_arguments import (
-    UNSAID,
     by_regime,
     checked_data,
-    checked_start,
     reals,
     require_shape,
     value_shape,
@@ -103,7 +101,7 @@ class TreeProcess(Immutable):
         rate: Any = 1,
         optimum: Any = 0,
         *,
-        root: Any = UNSAID,
+        root: Any = "optimum",
     ) -> "TreeProcess":
         """Returns the process dz = pull (optimum - z) dt + noise of the covariance `rate` dt.
 
@@ -113,9 +111,9 @@ class TreeProcess(Immutable):
             rate: a scalar or `(k, k)`.
             optimum: a scalar or `(k,)`, or one for the edge above each node, as `(n_nodes,)`
                 or `(n_nodes, k)`.
-            root: the value above the root, `None` for a flat prior, or `"stationary"` for a
-                draw from the stationary distribution about the root's optimum. That is NaN if
-                the pull has none. The default is 0, which warns if there is an `optimum`.
+            root: the value above the root, by default the root's optimum. `None` is a flat prior.
+                `"stationary"` is a draw from the stationary distribution about that optimum, and
+                NaN if the pull has none.
 
         >>> P = uj.TreeProcess.ornstein_uhlenbeck(
         ...     uj.Tree.from_parents([2, 2, -1]), [50, 50, 0], 2, 4, optimum=7, root=0
@@ -123,7 +121,11 @@ class TreeProcess(Immutable):
         >>> print(f"{P.shift[0]:.3f} {P.variance[0]:.3f}")
         7.000 1.000
         """
-        root, stationary = checked_start(root, optimum)
+        start, root = (root, 0) if isinstance(root, str) else (None, root)
+        if start not in (None, "optimum", "stationary"):
+            raise ValueError(
+                f'root must be a value, None, "optimum" or "stationary", got {start!r}'
+            )
         given = reals(lengths=lengths, pull=pull, rate=rate, optimum=optimum, root=root)
         lengths, pull, rate, optimum, root = given.values()
         values, n_nodes = _checked_motion(tree, lengths, rate, root, pull, optimum), tree.n_nodes
@@ -141,8 +143,15 @@ class TreeProcess(Immutable):
                 f"give it the shape {(n_nodes, *values)}"
             )
         variance, transition, shift = _pulled_edges(
-            values, lengths, pull, rate, optimum, tree.parents < 0 if stationary else None
+            values,
+            lengths,
+            pull,
+            rate,
+            optimum,
+            tree.parents < 0 if start == "stationary" else None,
         )
+        if start == "optimum":
+            root = optimum if optimum.shape in ((), values) else _at_root(tree.parents, optimum)
         return cls(tree, variance, transition=transition, shift=shift, root=root)
 
     def log_prob(
@@ -250,6 +259,11 @@ def _checked_motion(
     values = value_shape(tree.n_nodes, rate, root, *others)
     require_shape(rate, "rate", (), 2 * values, meaning=by_regime(rate, tree.n_nodes))
     return values
+
+
+@jax.jit
+def _at_root(parents: Array, values: Array) -> Array:
+    return on_mesh(lambda parents, values: values[jnp.argmin(parents)], parents, values)
 
 
 def _as_matrix(rate: Array, k: int) -> Array:

@@ -13,31 +13,6 @@ from ultrajax._device.process.observations import Data
 Shape = tuple[int, ...]
 
 
-class _Unsaid:
-    def __repr__(self) -> str:
-        return "0"
-
-
-# A root of 0 that the caller did not choose.
-UNSAID = _Unsaid()
-
-
-def checked_start(root: Any, optimum: Any) -> tuple[Any, bool]:
-    """The value above the root of a pulled process, and whether it is drawn at rest instead."""
-    if root is UNSAID:
-        if not (isinstance(optimum, int | float) and optimum == 0):
-            warn(
-                "the process starts at 0 and not at its optimum, which biases a fitted optimum. "
-                'Pass root="stationary", root=None for an unknown start, or a value such as root=0'
-            )
-        return 0, False
-    if isinstance(root, str):
-        if root != "stationary":
-            raise ValueError(f'root must be a value, None or "stationary", got {root!r}')
-        return 0, True
-    return root, False
-
-
 def by_regime(parameter: Array, n_nodes: int) -> str:
     """What to add to an error about the shape of a rate or a pull."""
     if parameter.shape[:1] != (n_nodes,):

@@ -93,7 +93,7 @@ class Hierarchy:
                 or NaN, or is its own parent, or is never a child.
             lengths: one for each row, and 1 by default. A root's is not read.
             top_length: that of the edges from several roots to their common one. By default
-                it is 0, and several roots warn.
+                it is 1. Beside given `lengths` it is missing, and counts as 0 with a warning.
 
         >>> uj.Hierarchy.from_edges(["cat", "dog", "pet"], ["pet", "pet", "animal"]).names
         ['cat', 'dog', 'pet', 'animal']
@@ -126,7 +126,7 @@ class Hierarchy:
         Args:
             lengths: a scalar, or one number for each level. There is then always an unnamed root
                 above the first level, and an edge over skipped levels has their sum. Without
-                it every edge has the length 1, but several top labels get 0, and warn.
+                it every edge has the length 1.
             sep: each row is one text, whose labels this parts. They are stripped, and a bare
                 rank such as `g__` is missing. The methods then take such texts too.
 
@@ -139,12 +139,9 @@ class Hierarchy:
         if sep is not None and not (isinstance(sep, str) and sep):
             raise TypeError(f'sep must be a text such as ";", got {sep!r}')
         forest = lineages.of_paths(paths, lengths, sep)
-        tops = np.flatnonzero(forest.parents < 0)
         if forest.lengths is not None:
             return _of_forest(forest, forest.lengths, "paths", sep)
-        if len(tops) > 1:
-            suspicions.warn_of_top_labels(forest.names, tops)
-        return _of_forest(forest, 0 if len(tops) > 1 else None, "paths", sep)
+        return _of_forest(forest, 1 if np.sum(forest.parents < 0) > 1 else None, "paths", sep)
 
     @classmethod
     def from_newick(
@@ -384,10 +381,8 @@ def of_file(tree: FileTree, default_length: float | None, inner_names: bool = Tr
 
 
 def _of_table(forest: Forest, top_length: Any) -> Hierarchy:
-    names, length = (
-        forest.names,
-        finite_reals(0 if top_length is None else top_length, "top_length"),
-    )
+    names, default = forest.names, 1 if forest.lengths is None else 0
+    length = finite_reals(default if top_length is None else top_length, "top_length")
     if length.ndim:
         raise ValueError(f"top_length must be a scalar, got shape {length.shape}")
     if cycle := find_cycle(forest.parents):
@@ -398,13 +393,15 @@ def _of_table(forest: Forest, top_length: Any) -> Hierarchy:
             f"edges. A root needs a missing parent, or no row of its own{hint}"
         )
     if len(roots := np.flatnonzero(forest.parents < 0)) > 1:
-        suspicions.warn_of_roots(names, roots, [*forest.loops], top_length is not None)
+        is_unsaid = top_length is None
+        doubts = suspicions.of_marks(forest.loops, forest.unlisted, len(roots)) * is_unsaid
+        suspicions.warn_of_roots(names, roots, doubts, lack_a_length=is_unsaid and not default)
     return _of_forest(forest, length if len(roots) > 1 else None, "edges")
 
 
 def _of_forest(forest: Forest, top_lengths: Any, source: str, sep: str | None = None) -> Hierarchy:
     """The roots get a common one on edges of `top_lengths`, unless that is `None`."""
-    parents, names, lengths, number, _ = forest
+    parents, names, lengths, number, *_ = forest
     is_root = parents < 0
     lengths = np.where(
         is_root, 0.0 if top_lengths is None else top_lengths, 1.0 if lengths is None else lengths

@@ -53,7 +53,7 @@ def from_newick(
         default_length: the length of a branch that has none. Without it such branches
             count as zero, with a warning, and a tree with no lengths is an error.
         max_chars: the most text that one tree may take, or `None` for no limit.
-        encoding: of bytes. By default UTF-8, UTF-16, UTF-32 or Windows-1252, by the content.
+        encoding: of bytes. By default UTF-8, UTF-16 or UTF-32, by the content.
         return_node_labels: also return one label per node, `""` where the text has none.
 
     >>> A, labels = uj.from_newick("((a:1,b:2):3,c:1);", order=["c", "b", "a"])

@@ -12,20 +12,22 @@ _SHOWN = 5
 _LIKE_MISSING = {"\\n", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nil", "-", "?", "-1"}
 
 
-def warn_of_roots(
-    names: list[Any], roots: np.ndarray, loops: list[Any], has_top_length: bool
-) -> None:
+def warn_of_roots(names: list[Any], roots: np.ndarray, doubts: str, lack_a_length: bool) -> None:
     """Several roots may be a top level, or parents that failed to match their own rows."""
-    culprit = _unmatched(names, roots)
-    if loops and not has_top_length:
-        culprit += own_parents(loops)
-    if culprit or not has_top_length:
-        advice = (
-            "They get a common root on edges of length 0, so their level adds nothing to any "
-            "distance. If they are a top level, pass top_length=1, or 0 to keep it so"
-        )
-        which = _listed(names, roots, "roots")
-        warn(f"there are {which}. {culprit}{'' if has_top_length else advice}".strip())
+    doubts = _unmatched(names, roots) + doubts
+    if lack_a_length:
+        doubts += "The edges to their common root have no length, and count as 0; pass top_length"
+    if doubts:
+        shown = [repr(names[root]) for root in roots[:_SHOWN]] + ["..."] * (len(roots) > _SHOWN)
+        warn(f"there are {len(roots):,} roots: {', '.join(shown)}. {doubts}".strip())
+
+
+def of_marks(loops: tuple[Any, ...], unlisted: tuple[Any, ...], n_roots: int) -> str:
+    """Roots that are their own parent, or that have no row where the other roots have one."""
+    doubts = own_parents([*loops]) if loops else ""
+    if 0 < len(unlisted) < n_roots:
+        doubts += f"{unlisted[0]!r} has no row, unlike another root, so it may be misspelt. "
+    return doubts
 
 
 def own_parents(loops: list[Any]) -> str:
@@ -36,14 +38,6 @@ def own_parents(loops: list[Any]) -> str:
         else f"{', '.join(map(repr, loops))} are each their"
     )
     return f"{which} own parent, which marks a root but may be a typo for another parent. "
-
-
-def warn_of_top_labels(names: list[Any], roots: np.ndarray) -> None:
-    warn(
-        f"there are {_listed([path[0] for path in names], roots, 'top labels')}. They get a common "
-        "root on edges of length 0, so their level adds nothing to any distance. Pass lengths=1, "
-        "or one length for each level"
-    )
 
 
 def warn_of_blanks_as_above(rows: list[list[Any]]) -> None:
@@ -89,11 +83,6 @@ def warn_of_split_taxa(parents: np.ndarray, names: list[Any], levels: list[int])
                         "separate nodes. If it is one taxon, fill in the missing rank"
                     )
                     return
-
-
-def _listed(names: list[Any], nodes: np.ndarray, kind: str) -> str:
-    shown = [repr(names[node]) for node in nodes[:_SHOWN]] + ["..."] * (len(nodes) > _SHOWN)
-    return f"{len(nodes):,} {kind}: {', '.join(shown)}"
 
 
 def _unmatched(names: list[Any], roots: np.ndarray) -> str:

@@ -18,7 +18,7 @@ class Forest(NamedTuple):
     """Nodes in any order: their parents (-1 at each root), names and lengths, if given.
 
     `number` is the inverse of `names`, where that has been made on the way. `loops` are the names
-    that were given as their own parents.
+    that were given as their own parents, and `unlisted` those that were given only as parents.
     """
 
     parents: np.ndarray
@@ -26,6 +26,7 @@ class Forest(NamedTuple):
     lengths: np.ndarray | None
     number: dict[Any, int] | None = None
     loops: tuple[Any, ...] = ()
+    unlisted: tuple[Any, ...] = ()
 
 
 def of_edges(children: Any, parents: Any, lengths: Any, expects_roots: bool) -> Forest:
@@ -69,7 +70,8 @@ def of_edges(children: Any, parents: Any, lengths: Any, expects_roots: bool) -> 
         )
     if (looped := np.unique(child[is_loop])).size:
         _check_loops(names, looped, above, expects_roots)
-    forest = Forest(above, names, None, number, tuple(names[node] for node in looped))
+    loop_names, unlisted = tuple(names[node] for node in looped), tuple(names[child.max() + 1 :])
+    forest = Forest(above, names, None, number, loop_names, unlisted)
     if lengths is None:
         return forest
     given, per_node = _lengths(lengths, children, parent >= 0), np.zeros(len(names))
@@ -110,7 +112,7 @@ def overlap_hint(name: Any) -> str:
         return ""
     return (
         ". If these are fine and coarse labels that are both counted from 0, one number stands for "
-        "two nodes: use from_paths(zip(coarse, fine), lengths=1)"
+        "two nodes: use from_paths(zip(coarse, fine))"
     )
 
 

@@ -13,16 +13,24 @@ import numpy as np
 from ultrajax._host.gaps import bounding_gaps
 from ultrajax._host.preorder import inverse_permutation
 
-# The default tolerance, in roundings of the largest off-diagonal entry.
-_ROUNDINGS = 16
+# The default tolerance: so many roundings of the largest entry, but at most this share of its own.
+_ROUNDINGS, _SHARE = 16, 1e-3
 
 
 @dataclass(frozen=True)
 class Matrix:
-    """A square or condensed array, read as floats and times `sign` (-1 for distances)."""
+    """A square or condensed array, read as floats and times `sign` (-1 for distances).
+
+    If it `is_lower`, that triangle stands for both.
+    """
 
     values: np.ndarray
     sign: int
+    is_lower: bool = False
+
+    @property
+    def T(self) -> "Matrix":
+        return self if self.is_lower else Matrix(self.values.T, self.sign)
 
     @property
     def n(self) -> int:
@@ -30,14 +38,14 @@ class Matrix:
         return size if self.values.ndim == 2 else (1 + math.isqrt(1 + 8 * size)) // 2
 
     def at(self, i: np.ndarray | int, j: np.ndarray | int) -> np.ndarray:
-        if self.values.ndim == 2:
-            return self._signed(self.values[i, j])
         low, high = np.minimum(i, j), np.maximum(i, j)
+        if self.values.ndim == 2:
+            return self._signed(self.values[high, low] if self.is_lower else self.values[i, j])
         index = low * (2 * self.n - low - 3) // 2 + high - 1
         return self._signed(np.where(low == high, 0, self.values[index]))
 
     def row(self, i: int) -> np.ndarray:
-        if self.values.ndim == 2:
+        if self.values.ndim == 2 and not self.is_lower:
             return self._signed(self.values[i])
         return self.at(i, np.arange(self.n))
 
@@ -51,6 +59,24 @@ class Fit(NamedTuple):
 
     order: np.ndarray
     gaps: np.ndarray
+
+
+class Tolerance(NamedTuple):
+    """How far an entry may move: by `most`, and by default at most a share of itself."""
+
+    most: float
+    is_chosen: bool
+
+    @classmethod
+    def of(cls, atol: float | None, dtype: np.dtype, off_diagonal: np.ndarray) -> "Tolerance":
+        if atol is not None or dtype.kind in "biu":
+            return cls(atol or 0, True)
+        # Half precision is so coarse that a few roundings would hide real errors.
+        eps = np.finfo(np.float64 if dtype.itemsize > 4 else np.float32).eps
+        return cls(_ROUNDINGS * float(eps) * float(np.abs(off_diagonal).max(initial=0)), False)
+
+    def at(self, entries: np.ndarray) -> np.ndarray | float:
+        return self.most if self.is_chosen else np.minimum(self.most, _SHARE * np.abs(entries))
 
 
 def fit_by_partition(matrix: Matrix) -> Fit:
@@ -86,8 +112,8 @@ def fit_by_spanning_tree(matrix: Matrix) -> Fit:
     return Fit(order, gaps)
 
 
-def row_errors(matrix: Matrix, fit: Fit) -> Iterator[tuple[float, int]]:
-    """For each row, its largest distance from `fit` off the diagonal, and its index."""
+def misfits(matrix: Matrix, fit: Fit, tolerance: Tolerance) -> Iterator[tuple[float, int]]:
+    """For each row that strays too far from `fit` off the diagonal: how far, and its index."""
     order, gaps = fit
     rank = inverse_permutation(order)
     left, right = bounding_gaps(gaps)
@@ -103,25 +129,18 @@ def row_errors(matrix: Matrix, fit: Fit) -> Iterator[tuple[float, int]]:
         # Permute the row that is in cache, and stream the one that is not.
         errors = expected.take(rank, mode="clip")
         errors -= row
-        yield float(np.abs(errors, out=errors).max()), int(i)
+        if np.abs(errors, out=errors).max() and (far := ~(errors <= tolerance.at(row))).any():
+            yield float(errors[far].max()), int(i)
 
 
-def rounding_noise(dtype: np.dtype, off_diagonal: np.ndarray) -> float:
-    """The default tolerance. The diagonal has no part in it."""
-    if dtype.kind in "biu":
-        return 0.0
-    # Half precision is so coarse that a few roundings would hide real errors.
-    eps = np.finfo(np.float64 if dtype.itemsize > 4 else np.float32).eps
-    return float(_ROUNDINGS * float(eps) * np.abs(off_diagonal).max(initial=0))
-
-
-def worst_triple(matrix: Matrix, i: int) -> tuple[int, int]:
+def worst_triple(matrix: Matrix, i: int, tolerance: Tolerance) -> tuple[int, int]:
     """The j and k for which M[i, j] falls furthest below min(M[i, k], M[j, k])."""
     row = matrix.row(i)
 
-    def shortfall(j: int) -> tuple[float, int, int]:
+    def shortfall(j: int) -> tuple[bool, float, int, int]:
         detours = np.minimum(row, matrix.row(j))
         detours[[i, j]] = -np.inf
-        return detours.max() - row[j], j, int(detours.argmax())
+        short = detours.max() - row[j]
+        return short > tolerance.at(row[j]), short, j, int(detours.argmax())
 
-    return max(shortfall(j) for j in range(matrix.n) if j != i)[1:]
+    return max(shortfall(j) for j in range(matrix.n) if j != i)[2:]

@@ -21,17 +21,10 @@ def spanning_forest(edges: np.ndarray, weights: np.ndarray, n: int, widest: bool
     return len(keys) - 1 - taken if widest else taken
 
 
-def dense_spanning_tree(costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Edges and their ascending lengths, by Prim's algorithm. Each step needs the one before."""
-    n = len(costs)
-    best, source, outside = costs[0].copy(), np.zeros(n, int), np.arange(1, n)
-    while outside.size:
-        vertex = outside[best[outside].argmin()]
-        outside = outside[outside != vertex]
-        nearer = outside[costs[vertex, outside] < best[outside]]
-        best[nearer], source[nearer] = costs[vertex, nearer], vertex
-    order = 1 + np.argsort(best[1:], kind="stable")
-    return np.sort(np.column_stack([source[order], order])), best[order]
+def padded(edges: np.ndarray, lengths: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Make up n - 1 merges with edges of (-1, -1) and infinite lengths."""
+    missing = n - 1 - len(edges)
+    return np.r_[edges, np.full((missing, 2), -1)], np.r_[lengths, np.full(missing, np.inf)]
 
 
 def _boruvka(heads: np.ndarray, tails: np.ndarray, keys: np.ndarray, n: int) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from ultrajax._arguments.arrays import finite_reals, on_host
 from ultrajax._builders.dense import as_matrix, checked_atol, exact_enough
 from ultrajax._core.operator import Ultrametric, checked
-from ultrajax._host.matrix import rounding_noise
+from ultrajax._host.matrix import Tolerance
 from ultrajax._host.topology import child_counts, fold_from_root
 
 _KINDS = ("similarities", "distances", "tree")
@@ -32,14 +32,14 @@ def classify(M: Any, *, atol: float | None = None) -> str | None:
     if (summary := _summary(M, atol, sign=1)) is None:
         return None
     diagonal, row_maxima, least, tolerance = summary
-    if min(least, diagonal.min()) < -tolerance:
+    if min(least, diagonal.min()) < -_near_zero(diagonal, tolerance):
         return None
-    excess = diagonal - row_maxima
-    if (excess > tolerance).all():
+    excess, slack = diagonal - row_maxima, tolerance.at(diagonal)
+    if (excess > slack).all():
         return "strictly"
-    if (np.abs(excess) <= tolerance).all():
+    if (np.abs(excess) <= slack).all():
         return "special"
-    return "ultrametric" if (excess >= -tolerance).all() else "essentially"
+    return "ultrametric" if (excess >= -slack).all() else "essentially"
 
 
 def is_ultrametric(M: Any, *, atol: float | None = None, kind: str = "similarities") -> bool:
@@ -66,14 +66,21 @@ def is_ultrametric(M: Any, *, atol: float | None = None, kind: str = "similariti
         return False
     diagonal, row_maxima, least, tolerance = summary
     if kind == "distances":
-        return bool(np.abs(diagonal).max() <= tolerance and row_maxima.max() <= tolerance)
-    spread = _DEPTH_ROUNDING * diagonal.max() if atol is None else 0
-    valid = min(least, (diagonal - row_maxima).min()) >= -tolerance
-    return bool(valid and np.ptp(diagonal) <= max(tolerance, spread))
+        zero = _near_zero(row_maxima, tolerance)
+        return bool(np.abs(diagonal).max() <= zero and row_maxima.max() <= zero)
+    spread, slack = _DEPTH_ROUNDING * diagonal.max() if atol is None else 0, tolerance.at(diagonal)
+    valid = least >= -_near_zero(diagonal, tolerance) and (diagonal - row_maxima >= -slack).all()
+    return bool(valid and np.ptp(diagonal) <= max(np.min(slack), spread))
+
+
+def _near_zero(entries: np.ndarray, tolerance: Tolerance) -> float:
+    """Zero has no share of itself to move by, so it takes that of the smallest other entry."""
+    sizes = np.abs(entries)
+    return float(tolerance.at(sizes.min(initial=np.inf, where=sizes > 0)))
 
 
 # The diagonal, each row's largest other entry, the least such entry, and the tolerance.
-_Summary = tuple[np.ndarray, np.ndarray, float, float]
+_Summary = tuple[np.ndarray, np.ndarray, float, Tolerance]
 
 
 def _summary(M: Any, atol: float | None, sign: int) -> _Summary | None:
@@ -91,7 +98,7 @@ def _of_dense(M: Any, atol: float | None, sign: int) -> _Summary | None:
     for i in range(matrix.n if matrix.n > 1 else 0):
         others = np.delete(matrix.row(i), i)
         row_maxima[i], least = others.max(), min(least, others.min())
-    tolerance = rounding_noise(matrix.values.dtype, fit.gaps) if atol is None else atol
+    tolerance = Tolerance.of(atol, matrix.values.dtype, fit.gaps)
     return matrix.at(rows, rows), row_maxima, least, tolerance
 
 
@@ -101,7 +108,7 @@ def _of_operator(A: Ultrametric, atol: float | None, sign: int) -> _Summary | No
     # The value of a one-child node appears nowhere in the matrix.
     branching = child_counts(parents) > 1
     highest = fold_from_root(np.maximum, parents, np.where(branching, f, -np.inf))
-    tolerance = rounding_noise(A.dtype, f[branching & np.isfinite(f)]) if atol is None else atol
-    if (highest[branching] > f[branching] + tolerance).any():
+    tolerance = Tolerance.of(atol, A.dtype, f[branching & np.isfinite(f)])
+    if (highest[branching] > f[branching] + tolerance.at(f[branching])).any():
         return None
     return f[:n], highest[:n] if n > 1 else np.zeros(1), f[branching].min(initial=0), tolerance

@@ -56,6 +56,15 @@ def opaque(indices: State) -> State:
     return lax.optimization_barrier(indices)
 
 
+def as_keys(counts: Array) -> Array:
+    """int32 counts as normal float32s in the same order, of which a sweep can take the maximum."""
+    return lax.bitcast_convert_type(counts + 2**23, jnp.float32)
+
+
+def from_keys(keys: Array) -> Array:
+    return lax.bitcast_convert_type(keys, jnp.int32) - 2**23
+
+
 def _larger(a: Array, b: Array) -> Array:
     """`jnp.maximum`, in a form that a CPU's walk vectorises."""
     return jnp.where((a > b) | jnp.isnan(a), a, b)

@@ -36,12 +36,16 @@ def inverse(A: Ultrametric, assume_a: str = "gen") -> LinearOperator:
     return _symmetric(checked(A), A.factor(assume_a=assume_a).solve)
 
 
-def _symmetric(A: Ultrametric, linear: Callable[[Any], Any]) -> LinearOperator:
+def _symmetric(A: Ultrametric, linear: Callable[..., Any]) -> LinearOperator:
     dtype = working_dtype(A.dtype)
 
-    def apply(x: Any) -> np.ndarray:
+    def matmat(x: Any, axis: int = -2) -> np.ndarray:
         x = np.asarray(x)
         x = x.astype(np.result_type(x, dtype), copy=False)
-        return np.array(jax.device_get(linear(x)), x.dtype)
+        return np.array(jax.device_get(linear(x, axis=axis)), x.dtype)
 
-    return LinearOperator(A.shape, apply, rmatvec=apply, matmat=apply, rmatmat=apply, dtype=dtype)
+    def matvec(x: Any) -> np.ndarray:
+        """SciPy passes `(..., n)`, or before 1.18 also a column."""
+        return matmat(x, -2 if np.shape(x) == (A.shape[0], 1) else -1)
+
+    return LinearOperator(A.shape, matvec, matvec, matmat, dtype=dtype, rmatmat=matmat)

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from ultrajax._arguments import arrays
-from ultrajax._arguments.advice import warn
 from ultrajax._device.guards import clipped_nodes, everywhere, nan_unless
 from ultrajax._device.sums import folds, nodes, sweeps
 from ultrajax._device.sums.folds import Branches
@@ -111,8 +110,6 @@ def run(
     Only a sweep that `is_linear` takes complex values.
     """
     n_nodes = len(tree.nodes.parents)
-    if sweep in (max_up, min_up, max_down, min_down):
-        _warn_of_rounded_integers(values, name)
     values = (arrays.operand if is_linear else arrays.real_operand)(values, name)
     size, unit = (n_nodes, "node") if per_node else (tree.levels.n_leaves, "leaf")
     if at is not None:
@@ -130,26 +127,37 @@ def run(
     return _run(sweep, axis, tree, at, weights, values)
 
 
-def _warn_of_rounded_integers(values: Any, name: str) -> None:
-    """An extreme should be one of the entries, and dates or identifiers are easily too long."""
-    if (
-        isinstance(values, Array)
-        and values.dtype.kind not in "iu"
-        or not arrays.is_readable(values)
-    ):
-        return
-    given, dtype = arrays.host_numbers(values, name), jnp.result_type(float)
-    if given.dtype.kind not in "iu":
-        return
+def extreme(
+    sweep: Sweep, tree: Indices, values: Any, name: str, axis: Any, **options: Any
+) -> Array:
+    """`run`. An extreme must be one of the entries, and dates or identifiers are easily too long.
+
+    It is a float exactly if rounding all the entries down, and all of them up, give the same one.
+    """
+    is_on_device = isinstance(values, Array) or arrays.is_traced(values)
+    given = jnp.asarray(values) if is_on_device else arrays.host_numbers(values, name)
+    dtype = jnp.result_type(float)
+    if given.dtype.kind not in "iu" or 8 * given.itemsize <= jnp.finfo(dtype).nmant:
+        return run(sweep, tree, given, name, axis, **options)
+    xp: Any = jnp if is_on_device else np
+    floats, infinity = given.astype(dtype), dtype.type(np.inf)
     with np.errstate(invalid="ignore"):
-        is_rounded = given.astype(dtype).astype(given.dtype) != given
-    if is_rounded.any():
-        entry, number = arrays.first_entry(is_rounded, given, name)
-        warn(
-            f"{entry} is {number}, which {dtype} rounds to {dtype.type(number):.0f}. Sweep the "
-            "ranks from np.unique(..., return_inverse=True) and look up the result, or subtract "
-            f"the smallest{', or turn on jax_enable_x64' if dtype == np.float32 else ''}"
+        back = floats.astype(given.dtype)
+    is_above = (back > given) | (floats >= float(np.iinfo(given.dtype).max))
+    is_below = (back < given) & ~is_above
+    if xp is np and not (is_above | is_below).any():
+        return run(sweep, tree, floats, name, axis, **options)
+    low, high = (
+        run(sweep, tree, xp.where(moves, xp.nextafter(floats, end), floats), name, axis, **options)
+        for moves, end in ((is_above, -infinity), (is_below, infinity))
+    )
+    if arrays.is_readable(low) and np.any(np.less(*(ends := jax.device_get((low, high))))):
+        raise ValueError(
+            f"an extreme of {name} is an integer just above {ends[0][np.less(*ends)][0]:.0f}, "
+            f"which {dtype} would round. Sweep the ranks from np.unique(..., return_inverse=True) "
+            "and look up the result, or subtract the smallest, or compute in float64"
         )
+    return nan_unless(low == high, low)
 
 
 @partial(jax.jit, static_argnums=(0, 1))

@@ -1,4 +1,4 @@
-"""The `(n, n)` costs between points, which have no derivative, and those along a tree, which do."""
+"""The distances between points, which have no derivative, and those along a tree, which do."""
 
 from functools import partial
 from typing import Any
@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ultrajax._device.guards import ratio
-from ultrajax._plumbing.indexing import gather, iota
-from ultrajax._plumbing.settling import moved_axis, settled
+from ultrajax._plumbing.settling import settled
 
 # A CPU vectorises a sum over so many coordinates, and is several times slower on a longer one.
 _BLOCK = 16
@@ -26,56 +25,56 @@ def norms(steps: Array, axis: int) -> Array:
     return jnp.where(usual > unit, jnp.sqrt(far) * unit, of_near)
 
 
-def between(points: Array) -> Array:
-    """From differences, since a Gram matrix cancels."""
-    n, d = points.shape
-    size = min(d, _BLOCK)
-    blocks = jnp.pad(lax.stop_gradient(points).T, [(0, -d % size), (0, 0)]).reshape(-1, size, n)
+def apart(a: Array, b: Array) -> Array:
+    """a - b as floats, up to its sign. Integers subtract first, and cannot wrap around."""
+    if not jnp.issubdtype(a.dtype, jnp.integer):
+        return a - b
+    return (jnp.maximum(a, b) - jnp.minimum(a, b)).view(f"u{a.itemsize}").astype(float)
+
+
+def in_blocks(points: Array) -> Array:
+    """`(n, d) -> (n_blocks, size, n)`."""
+    (n, d), size = points.shape, min(points.shape[1], _BLOCK)
+    return jnp.pad(points.T, [(0, -d % size), (0, 0)]).reshape(-1, size, n)
+
+
+def from_one(blocks: Array, point: Array) -> Array:
+    """`(n,)`. From differences, since a Gram matrix cancels."""
+    lengths = norms(apart(blocks, lax.dynamic_slice_in_dim(blocks, point, 1, 2)), axis=1)
+    return lengths[0] if len(blocks) == 1 else norms(settled(lengths), axis=0)
+
+
+def between(blocks: Array) -> Array:
+    """`(n, n)`."""
 
     def within(block: Array) -> Array:
-        block = settled(block, cpu_only=True)
-        return norms(block[:, :, None] - block[:, None], axis=0)
+        return norms(apart(block[:, :, None], block[:, None]), axis=0)
 
     def with_block(D: Array, block: Array) -> tuple[Array, None]:
         return norms(jnp.stack([D, within(block)]), axis=0), None
 
     D = lax.scan(with_block, within(blocks[0]), blocks[1:])[0]
-    # The compiler is free to round the two triangles apart.
-    return settled(jnp.minimum(D := settled(D), moved_axis(D, 0, 1)))
-
-
-def symmetric(given: Array, n: int) -> Array:
-    """From square or condensed costs, with a zero diagonal."""
-    i, j = iota(n)[:, None], iota(n)[None]
-    D = given / 2 + moved_axis(given, 0, 1) / 2 if given.ndim == 2 else _condensed(given, n, i, j)
-    return settled(jnp.where(i == j, 0, lax.stop_gradient(D)))
-
-
-def _condensed(given: Array, n: int, i: Array, j: Array) -> Array:
-    low, high = jnp.minimum(i, j), jnp.maximum(i, j)
-    # low (2n - low - 3) / 2, with the halving first, so that it stays within int32.
-    before = low // 2 * (2 * n - low - 3) + low % 2 * ((2 * n - low - 3) // 2)
-    return gather(given, before + high - 1) if n > 1 else jnp.zeros(low.shape, given.dtype)
-
-
-def costs_along(given: Array, n: int, edges: Array, lengths: Array) -> Array:
-    """The `lengths`, as a function of the `given` costs. An infinite one is constant."""
-    i, j = edges.T
-    costs = given[i, j] / 2 + given[j, i] / 2 if given.ndim == 2 else _condensed(given, n, i, j)
-    return _with_slope_of(jnp.where(jnp.isfinite(lengths), costs, 0), lengths)
+    return jnp.minimum(D := settled(D), D.T)  # The compiler may round the two triangles apart.
 
 
 def half_squares(steps: Array, lengths: Array) -> Array:
-    return _with_slope_of(jnp.sum(steps**2, axis=1), lengths**2) / 2
+    return with_slope_of(jnp.sum(steps**2, axis=1), lengths**2) / 2
 
 
-def _with_slope_of(x: Array, value: Array) -> Array:
+def with_slope_of(x: Array, value: Array) -> Array:
     x = settled(x)
     return value + (x - lax.stop_gradient(x))
 
 
 def unit_rows(points: Array) -> Array:
+    points *= _shrinking(jnp.max(jnp.abs(lax.stop_gradient(points)), axis=1))
     return settled(ratio(points, known_norms(points, norms(points, axis=1))[:, None]))
+
+
+def _shrinking(sizes: Array) -> Array:
+    """`(n, 1)` factors that keep a norm, and the reciprocal that XLA divides by, in range."""
+    large = 2.0 ** (jnp.finfo(sizes.dtype).maxexp // 2)
+    return jnp.where(sizes > large, 1 / large, jnp.ones_like(sizes))[:, None]
 
 
 @jax.custom_jvp
@@ -87,5 +86,6 @@ def known_norms(steps: Array, lengths: Array) -> Array:
 @known_norms.defjvp
 def _known_norms_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
     lengths = known_norms(*primals)
-    directions = ratio(primals[0], jnp.where(lengths == 0, jnp.inf, lengths)[:, None])
+    unit = _shrinking(lengths)
+    directions = ratio(unit * primals[0], unit * jnp.where(lengths == 0, jnp.inf, lengths)[:, None])
     return lengths, jnp.sum(directions * tangents[0], axis=1)

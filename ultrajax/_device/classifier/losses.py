@@ -6,21 +6,18 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ultrajax._device.classifier.intervals import along_steps, log_sums, picked
-from ultrajax._device.classifier.softmaxes import log_softmax, masked_log_softmax
+from ultrajax._device.classifier.softmaxes import masked_log_softmax
+from ultrajax._device.guards import nan_unless, top_or_zero
 from ultrajax._device.sums import folds, inner, segments
-from ultrajax._device.sums.folds import Branches
+from ultrajax._device.sums.folds import Branches, Split, each
 from ultrajax._device.sums.inner import InnerTree
 from ultrajax._host.levels import NONE
 from ultrajax._host.paths import Paths
-from ultrajax._plumbing.indexing import MAXIMUM, align, gather, iota, set_at
-from ultrajax._plumbing.settling import moved_axis
-
-# From here on, the bits of an int32 are those of a normal float32, and in the same order.
-_NORMAL = 2**23
+from ultrajax._plumbing.indexing import MAXIMUM, align, as_keys, from_keys, gather, iota, set_at
+from ultrajax._plumbing.settling import moved_axis, settled
 
 
 def of_labels(tree: Branches, paths: Paths, weights: Array, labels: Array, logits: Array) -> Array:
@@ -32,7 +29,8 @@ def of_labels(tree: Branches, paths: Paths, weights: Array, labels: Array, logit
         path, sums = along_steps(paths, labels, logits)
         weights = gather(weights, path[1:])
     else:
-        return of_log_probs(tree, weights, labels, log_softmax(tree, None, logits))
+        is_label = align(iota(len(weights)), labels[None]) == labels[None]
+        return _of_every_edge(tree, weights, tree.split(is_label.astype(logits.dtype)), logits)
     above, below = sums.row(slice(-1)), sums.row(slice(1, None))
     is_edge = path[1:] != path[:-1]
     return jnp.sum(weighted(is_edge, weights, below.total == 0, above.minus(below)), 0)
@@ -64,12 +62,26 @@ def of_shares(tree: Branches, weights: Array, shares: Array, logits: Array) -> A
     if not weights.ndim:
         log_probs = masked_log_softmax(logits)
         return jnp.sum(weighted(True, weights * shares, log_probs == -jnp.inf, -log_probs), -1)
-    below = moved_axis(log_softmax(tree, None, logits), -1, 0)
-    above = tree.above(tree.split(below).inner).joined()
-    is_edge = align(tree.parents >= 0, below)
-    weights = jnp.where(is_edge, align(weights, below), 0)
-    weights *= folds.node_subtree_sums(tree, moved_axis(shares, -1, 0))
-    return jnp.sum(_between(is_edge, weights, below, above), axis=0)
+    return _of_every_edge(tree, weights, Split(moved_axis(shares, -1, 0), None), logits)
+
+
+def _of_every_edge(tree: Branches, weights: Array, shares: Split, logits: Array) -> Array:
+    """From log-sums in two parts, since a difference of log-probabilities could lose its digits."""
+    if not tree.n_inner:
+        return jnp.zeros_like(logits[..., 0])
+    logits = settled(moved_axis(logits, -1, 0))
+    top, log_total = folds.log_sum_parts(tree, logits)
+
+    def cost(is_edge: Any, weight: Array, below: Array, fall: Array, rest: Array) -> Array:
+        weight = jnp.where(is_edge, align(weight, below), 0) * below
+        return jnp.sum(weighted(is_edge, weight, fall == jnp.inf, fall + rest), axis=0)
+
+    falls = each(jnp.subtract, tree.above(top_or_zero(top)), Split(logits, top))
+    rests = tree.above(log_total)
+    rests, is_edge = rests._replace(inner=rests.inner - log_total), tree.inner.parent != NONE
+    edges = Split(True, align(is_edge, top))
+    costs = each(cost, edges, tree.split(weights), folds.up(tree, shares), falls, rests)
+    return nan_unless(gather(top, tree.inner.order[0]) < jnp.inf, costs.leaves + costs.inner)
 
 
 def of_equal_shares(weight: Array, logits: Array) -> Array:
@@ -97,7 +109,7 @@ def _between(counts: Array, weight: Array, below: Array, above: Array) -> Array:
 
 def _is_at_or_above(tree: InnerTree, nodes: Array) -> Array:
     """`(n_inner, ...)`. A subtree is an interval of the pre-order, whose end a maximum finds."""
-    first = set_at(tree.order, tree.order, _NORMAL + iota(len(tree.order)))
-    ends = inner.sweep(tree, lax.bitcast_convert_type(first, np.float32), up=True, fold=MAXIMUM)
-    last, place = lax.bitcast_convert_type(ends, np.int32), gather(first, nodes)[None]
+    first = set_at(tree.order, tree.order, iota(len(tree.order)))
+    last = from_keys(inner.sweep(tree, as_keys(first), up=True, fold=MAXIMUM))
+    place = gather(first, nodes)[None]
     return (align(first, place) <= place) & (place <= align(last, place))

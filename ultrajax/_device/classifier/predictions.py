@@ -1,4 +1,4 @@
-"""The label that a row of logits predicts. It means nothing for a row that `has_nan`."""
+"""The label that a row of logits predicts. It means nothing unless the row `has_answer`."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -33,11 +33,12 @@ def likeliest(logits: Array) -> Array:
     return best * blocks.shape[-1] + likeliest(picked_blocks(blocks, best[..., None])[..., 0, :])
 
 
-def has_nan(logits: Array) -> Array:
-    """`argmax` chooses a NaN, but the maximum of a block may drop it."""
+def has_answer(logits: Array) -> Array:
+    """No NaN, and a class that is not ruled out. The maximum of a block may drop a NaN."""
+    is_possible = picked(logits, likeliest(logits)) > -jnp.inf
     if logits.shape[-1] < _FEW:
-        return jnp.isnan(picked(logits, likeliest(logits)))
-    return jnp.isnan(jnp.abs(logits).sum(-1))
+        return is_possible
+    return is_possible & ~jnp.isnan(jnp.abs(logits).sum(-1))
 
 
 def first_confident(

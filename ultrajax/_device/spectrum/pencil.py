@@ -1,6 +1,7 @@
 """The matrices A - σM, and how exactly their eigenvalues are wanted."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -19,6 +20,9 @@ from ultrajax._plumbing.settling import settled
 EPS = float(np.finfo(np.float64).eps)
 # In units of the bound: the largest error that is not NaN, in either precision.
 WORST_ERROR = float(np.finfo(np.float32).eps)
+
+# Otherwise `jax.default_matmul_precision` would round even float64 to fewer bits.
+dot = partial(jnp.matmul, precision="highest")
 
 
 class Accuracy(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from ultrajax._device.guards import everywhere
-from ultrajax._device.spectrum.pencil import WORST_ERROR, Accuracy, Pencil, nonzero
+from ultrajax._device.spectrum.pencil import WORST_ERROR, Accuracy, Pencil, dot, nonzero
 from ultrajax._plumbing.sharding import varying_alike
 
 _MOST_ROUNDS = 12
@@ -67,7 +67,7 @@ def inverse_iteration(
 def _rayleigh_ritz(pencil: Pencil, unit: Array, values: Array, basis: Array) -> Estimate:
     """The best vectors within the span of `basis`."""
     products = pencil.times(basis) / unit
-    quotients, rotation = jnp.linalg.eigh(basis.T @ products)
-    vectors, products = basis @ rotation, products @ rotation
+    quotients, rotation = jnp.linalg.eigh(dot(basis.T, products))
+    vectors, products = dot(basis, rotation), dot(products, rotation)
     errors = products - (values / unit)[None] * vectors + (vectors - pencil.centered(vectors))
     return Estimate(vectors, products - quotients[None] * vectors, jnp.linalg.norm(errors, axis=0))

@@ -211,14 +211,19 @@ def subtree_logsumexp(tree: Branches, at: Array | None, x: Array) -> Split:
     """
     if at is None and not tree.n_inner:
         return Split(x, x[:0])
+    if at is None:
+        return Split(x, jnp.add(*log_sum_parts(tree, x)))
     m = _subtree_max(tree, at, x)
     m_above = tree.above(m.inner) if tree.n_inner else m
-    if at is None:  # A leaf is its own entry.
-        sources = Split(_exp_below(x, m_above.leaves), None)
-        s = up(tree, sources, Split(None, _exp_below(m.inner, m_above.inner)))
-        return Split(x, m.inner + _log(s.inner))
     own = tree.placed(SUM, _exp_below(x, segments.take(m.joined(), at)), at)
     return each(lambda m, s: m + _log(s), m, up(tree, own, each(_exp_below, m, m_above)))
+
+
+def log_sum_parts(tree: Branches, x: Array) -> tuple[Array, Array]:
+    """That m and log s at the inner nodes, for one entry at each leaf."""
+    m = _subtree_max(tree, None, x).inner
+    sources, weights = each(_exp_below, Split(x, m), tree.above(m))
+    return m, _log(up(tree, Split(sources, None), Split(None, weights)).inner)
 
 
 def _exp_below(x: Array, top: Array) -> Array:

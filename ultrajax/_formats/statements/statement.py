@@ -4,8 +4,6 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ultrajax._formats.text.decoding import repaired
-
 # These mask each character of a quotation and of a comment, so that no pattern matches it.
 # To a pattern a comment is then white space, and the text itself holds no carriage return.
 QUOTED = "\x01"
@@ -66,11 +64,10 @@ def advance(line: int, column: int, text: str) -> tuple[int, int]:
 
 
 def _decoded(statement: Statement, offset: int, label: str) -> str:
-    try:
-        return label if label.isascii() else repaired(label)
-    except UnicodeError:
+    if not label.isascii() and (shown := re.sub("[\udc80-\udcff]", "\ufffd", label)) != label:
         raise statement.error(
             offset,
-            "this label is neither UTF-8 nor Windows-1252; name the file's encoding, as in "
-            'encoding="mac_roman"',
-        ) from None
+            f"the label {shown!r} is not in the encoding that was used, by default UTF-8; name the "
+            'file\'s own, as in encoding="cp1252", encoding="cp1250" or encoding="mac_roman"',
+        )
+    return label

@@ -1,31 +1,24 @@
 """Turn a path or an open file into pieces of text, however it was saved."""
 
-import codecs
 import gzip
 import io
 import os
 import zlib
 from collections.abc import Generator, Iterator
 from contextlib import closing
+from json import detect_encoding
 from typing import IO, Any
 
-from ultrajax._arguments.advice import warn
 from ultrajax._formats.text.other_formats import refuse_archives, refuse_other_texts
 
 CHUNK = 1 << 16
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # Enough to tell a format by.
 _HEAD = 1024
 
 
 def read_chunks(source: Any, encoding: str | None) -> Generator[str, None, None]:
-    """The text of `source`. With no `encoding`, what is not UTF-8 is escaped, for `repaired`."""
+    """The text of `source`. Bytes that do not decode are escaped, and an error only in a label."""
     with closing(_chunks(source, encoding)) as chunks:
         head = ""
         while len(head) < _HEAD and (chunk := next(chunks, None)) is not None:
@@ -33,20 +26,6 @@ def read_chunks(source: Any, encoding: str | None) -> Generator[str, None, None]
         refuse_other_texts(head)
         yield head
         yield from chunks
-
-
-def repaired(text: str) -> str:
-    """Read `text` again as Windows-1252 if it held bytes that are not UTF-8."""
-    try:
-        text.encode()
-    except UnicodeEncodeError:
-        western = text.encode(errors="surrogateescape").decode("cp1252")
-        warn(
-            "the file is not UTF-8, so labels were read as Windows-1252, which may be wrong. Name "
-            'its encoding, as in encoding="cp1252", encoding="cp1250" or encoding="mac_roman"'
-        )
-        return western
-    return text
 
 
 def _chunks(source: Any, encoding: str | None) -> Generator[str, None, None]:
@@ -66,45 +45,24 @@ def _chunks(source: Any, encoding: str | None) -> Generator[str, None, None]:
             yield from _decode(io.BufferedReader(_Rejoined(head, source)), encoding)
     except (EOFError, gzip.BadGzipFile, zlib.error) as error:
         raise ValueError(f"the gzip data is damaged or cut short: {error}") from None
-    except UnicodeDecodeError as error:
+    except UnicodeError as error:
         raise ValueError(
-            f"the file was opened as {error.encoding}, which it is not; pass its path, and "
-            "encoding= if need be"
+            f"the text is not valid {getattr(error, 'encoding', encoding)}; pass the file's path, "
+            "and name its own encoding with encoding="
         ) from None
 
 
-def _decode(stream: IO[bytes], given: str | None) -> Iterator[str]:
-    head = stream.read(max(CHUNK, _HEAD))
-    if head.startswith(b"\x1f\x8b"):
+def _decode(stream: IO[bytes], encoding: str | None) -> Iterator[str]:
+    if (head := stream.read(_HEAD)).startswith(b"\x1f\x8b"):
         stream = gzip.open(io.BufferedReader(_Rejoined(head, stream)))  # type: ignore[assignment]  # noqa: SIM115
-        head = stream.read(max(CHUNK, _HEAD))
+        head = stream.read(_HEAD)
     refuse_archives(head)
-    encoding, line = given or _encoding(head), 1
+    stream, encoding = io.BufferedReader(_Rejoined(head, stream)), encoding or detect_encoding(head)
     try:
-        b" ".decode(encoding, "ignore")
+        text = io.TextIOWrapper(stream, encoding, "surrogateescape", newline="")
     except LookupError:
         raise ValueError(f"encoding must name a text encoding, got {encoding!r}") from None
-    decoder = codecs.getincrementaldecoder(encoding)(
-        "surrogateescape" if not given and encoding == "utf-8-sig" else "strict"
-    )
-    try:
-        while head:
-            yield (text := decoder.decode(head))
-            line, head = line + text.count("\n"), stream.read(CHUNK)
-        yield decoder.decode(b"", final=True)
-    except UnicodeError as error:
-        line += head[: getattr(error, "start", 0)].count(b"\n")
-        raise ValueError(
-            f"line {line}: the text is not valid {encoding}; name the file's own with encoding="
-        ) from None
-
-
-def _encoding(head: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    # Both formats begin with ASCII, so in UTF-16 one of the first two bytes is zero.
-    return {0: "utf-16-be", 1: "utf-16-le"}.get(head[:2].find(0), "utf-8-sig")
+    yield from iter(lambda: text.read(CHUNK), "")
 
 
 class _Rejoined(io.RawIOBase):

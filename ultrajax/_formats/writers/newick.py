@@ -43,14 +43,15 @@ def to_newick(
         # The value of a one-child node appears nowhere in the matrix.
         keep = child_counts(parents) != 1
         parents, f = drop_nodes(parents, keep), f[keep]
-        f = (f[np.argmin(parents)] - f) / 2
+        f = 0 - f / 2
     elif not f[:n].any() and f.min() == 0 < f.max():
         warn(
             "this operator looks like distances, and as a covariance its tree has negative "
             'branch lengths. For the dendrogram, pass kind="distances"'
         )
     preorder = sorted_preorder(parents, n)
-    lengths = (f - np.where(parents < 0, 0, f[parents]))[preorder.nodes].tolist()
+    above_root = f if kind == "distances" else 0
+    lengths = (f - np.where(parents < 0, above_root, f[parents]))[preorder.nodes].tolist()
     above, is_last = preorder.parent.tolist(), (preorder.next_sibling < 0).tolist()
 
     pieces = []

@@ -21,6 +21,8 @@ _FEW_SURE = 1 / 8
 def spanning_tree(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`(n - 1, 2)` edges and their ascending lengths, for finite `(n, d)` points in float64."""
     n, d = points.shape
+    if n == 0:
+        return np.empty((0, 2), int), np.empty(0)
     given, spreads = points, np.ptp(points / 2, axis=0)
     exponent = np.frexp(spreads.max())[1] - _WIDEST
     points = np.ldexp(np.where(spreads > 0, points, 0), -exponent)  # A constant could overflow.

@@ -148,7 +148,7 @@ class Stage(NamedTuple):
 @functools.cache
 def _stages(n_slots: int) -> tuple[Stage, ...]:
     """The last stage is the *top*. It takes the sink too, and no link leads out of it."""
-    left, stages = list(rounds(n_slots)), []
+    left, stages = list(rounds(n_slots)), list[Stage]()
     # A further stage for one round is not worth its launches.
     while left and n_slots - left[0].start > _DENSE_BLOCK * (2 if stages else 1):
         most = 1 + sum(left[0].size <= size for size in _SMALL_ROUNDS)
