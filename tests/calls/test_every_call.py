@@ -76,7 +76,8 @@ def callbacks_without_a_gpu(monkeypatch):
         yield
 
 
-def test_it_lowers_for_a_gpu(name, dtype, callbacks_without_a_gpu):
+@pytest.mark.sampled(dtype="float32")
+def test_it_lowers_for_a_gpu_and_a_tpu(name, dtype, callbacks_without_a_gpu):
     """Unless excused, to a straight program: with no loop, branch or callback."""
     call = table_for(dtype.name)[name]
     traced = jax.jit(with_gradient(call.run)).trace(*example(call))
@@ -87,12 +88,29 @@ def test_it_lowers_for_a_gpu(name, dtype, callbacks_without_a_gpu):
     else:
         assert bool(detours) == ("straight" in call.excused), detours
         assert ("python_callback" in detours) == ("callback" in str(call.excused))
+    # Otherwise `jax.default_matmul_precision` would decide its digits.
+    assert all("[HIGHEST, HIGHEST]" in dot for dot in re.findall(r"dot_general.*", text))
+    if dtype == np.float32 and "straight" not in call.excused:
+        traced.lower(lowering_platforms=("tpu",))
+
+
+def primitives(call):
+    return set(re.findall(r"= (ultrajax_\w+)", str(jax.make_jaxpr(call.run)(*example(call)))))
 
 
 @pytest.mark.exhaustive
-def test_it_lowers_for_a_tpu(call):
-    skip_if_excused(call, "straight")
-    jax.jit(with_gradient(call.run)).trace(*example(call)).lower(lowering_platforms=("tpu",))
+def test_each_primitive_runs_with_jit_disabled(standard_promotion):
+    """That compiles every operation by itself, so it takes the smallest row that has each."""
+    found, seen = {name: primitives(call) for name, call in CALLS.items()}, set()
+    for name in sorted(found, key=lambda name: len(found[name])):
+        if found[name] - seen:
+            seen |= found[name]
+            call, (subject, x) = CALLS[name], example(CALLS[name])
+            expected = jax.jit(call.run)(subject, x)
+            with jax.disable_jit():
+                for given in x, jnp.asarray(x):
+                    assert_agree(call.run(subject, given), expected)
+    assert {"ultrajax_product", "ultrajax_with_x64", "ultrajax_messages"} <= seen
 
 
 @pytest.mark.exhaustive
@@ -101,8 +119,6 @@ def test_every_way_to_run_it_agrees(call):
     expected = jax.jit(call.run)(subject, x)
     for given in x, jnp.asarray(x):
         assert_agree(call.run(subject, given), expected)
-        with jax.disable_jit():
-            assert_agree(call.run(subject, given), expected)
     with uj.level_form():
         assert_agree(jax.jit(call.run)(subject, x), expected)
 
