@@ -75,6 +75,7 @@ def _require_distances(nodes: np.ndarray, parents: np.ndarray, f: np.ndarray) ->
 def _cut(
     levels: Levels, f: Array, is_real: Array, min_size: Array, height: Array, count: Any
 ) -> Any:
+    f, height = jax.lax.stop_gradient((f, height))
     f, height = (settled(x).astype(arrays.working_dtype(f.dtype)) for x in (f, height))
     min_size, count = jax.tree.map(lambda x: x.astype(np.int32), (min_size, count))
     return on_mesh(cutting.cut, opaque(levels), f, is_real, min_size, height, count)
