@@ -1,4 +1,4 @@
-"""Measure every table of docs/benchmarks.md on the device that JAX finds, and draw the plots."""
+"""Measure the tables of docs/benchmarks.md, and more, on the device that JAX finds."""
 
 import argparse
 import json

@@ -43,7 +43,7 @@ def h100():
         "runtime_version {major: 13} dnn_version_info {major: 9 minor: 7}"
     )
     topology = topologies.get_topology_desc("h100", "cuda", target_config=config, topology="1x1x1")
-    return jax.sharding.SingleDeviceSharding(topology.devices[0])
+    return jax.sharding.make_single_device_sharding(topology.devices[0])
 
 
 def can_compile():

@@ -1,4 +1,4 @@
-"""The layer of docs/layers.md on a balanced binary tree, forward and backward, and two rivals."""
+"""The layer of docs/layers.md on a balanced binary tree, forward and backward, and its rivals."""
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +46,25 @@ def by_reshaping(lengths, x, _):
     return total.astype(x.dtype)
 
 
+def by_gaps(gates, x, _):
+    """A tree for each example and head. A token's weight is the least gate since it."""
+
+    def head(gates, x):
+        return uj.from_fiedler(gates[1:], 1.0).causal_matvec(x)
+
+    return jax.vmap(jax.vmap(head, 1, 1))(gates, x).astype(x.dtype)
+
+
+def by_recurrence(gates, x, _):
+    """`h[t] = gates[t] * h[t - 1] + x[t]`. A token weighs the product of the gates since."""
+
+    def joined(earlier, later):
+        return earlier[0] * later[0], earlier[1] * later[0] + later[1]
+
+    steps = gates[..., None], x.astype(gates.dtype)
+    return jax.lax.associative_scan(joined, steps, axis=1)[1].astype(x.dtype)
+
+
 def both_ways(layer):
     """The result, and the gradients in the weights and in `x`."""
 
@@ -66,12 +85,14 @@ def problem(n):
 
 def calls(n):
     tree, lengths, f, x = problem(n)
+    gates = jnp.asarray(np.random.default_rng(1).random(x.shape[:-1]), "f")
     layers = {
         "ultrajax": (ours, f),
         "causal": (causal, f),
         "lengths": (from_lengths, lengths),
-        "checkpoint": (jax.checkpoint(ours), f),
         "reshaping": (by_reshaping, lengths),
+        "gaps": (by_gaps, gates),
+        "recurrence": (by_recurrence, gates),
     }
     if n <= LARGEST_DENSE:
         layers["dense"] = dense, jax.vmap(lambda f: uj.Ultrametric(tree, f).to_dense())(f)
@@ -79,12 +100,17 @@ def calls(n):
 
 
 def on_this_device(n):
-    rivals = {key: compiled(*call) for key, call in calls(n).items()}
+    all_calls = calls(n)
+    rivals = {key: compiled(*call) for key, call in all_calls.items()}
     y, _, in_x = rivals["reshaping"]()
-    for key in rivals.keys() - {"causal"}:
+    for key in rivals.keys() - {"causal", "gaps", "recurrence"}:
         check(rivals[key]()[0], y, TOLERANCE)
         check(rivals[key]()[2], in_x, TOLERANCE)
     check(rivals["causal"]()[0][:, -1], y[:, -1], TOLERANCE)
+    gates, x = (np.asarray(values, float) for values in all_calls["gaps"][1:3])
+    for key, fold in ("gaps", np.minimum), ("recurrence", np.multiply):
+        since = fold.accumulate(gates[:, :0:-1], axis=1)[:, ::-1, :, None]
+        check(rivals[key]()[0][:, -1], x[:, -1] + (since * x[:, :-1]).sum(axis=1), TOLERANCE)
     return race(rivals)
 
 

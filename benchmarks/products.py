@@ -85,6 +85,12 @@ def compile_times(n):
     if n <= 1000:
         density = jax.value_and_grad(jax.scipy.stats.multivariate_normal.logpdf, argnums=2)
         calls["dense"] = density, x, jnp.zeros(n), A.to_dense()
+        calls["eigenspace"] = (
+            jax.grad(lambda f: jnp.sum(uj.eigenspace(A.with_f(f), 3)[0] ** 2)),
+            A.f,
+        )
+        top = jax.grad(lambda M: jnp.sum(jnp.linalg.eigh(M)[0][-3:] ** 2))
+        calls["dense eigh"] = top, A.to_dense()
     rounds = [{name: first_call(*call) for name, call in calls.items()} for _ in range(3)]
     return {name: float(np.median([times[name] for times in rounds])) for name in calls}
 

@@ -59,7 +59,8 @@ def publish(name, rows, to_docs):
         text += "\n\n" + tables[name]
         _plot(name, rows).savefig(RESULTS / f"{name}.png", dpi=110)
     (RESULTS / f"{name}.md").write_text(f"{_machine()}\n\n{text}\n", "utf-8")
-    if to_docs:
+    # The docs show only some of the tables.
+    if to_docs and f"<!-- {name} -->" in (DOCS / "benchmarks.md").read_text("utf-8"):
         if jax.default_backend() == "cpu":
             tables["machine"] = _machine()
         else:

@@ -8,6 +8,7 @@ from benchmarks import (
     accelerator,
     builders,
     classifier,
+    clusters,
     layer,
     paper,
     points,
@@ -133,9 +134,10 @@ CLASSIFIER_CALLS = {
 LAYERS = {
     "Causal": "causal",
     "From lengths": "lengths",
-    "`jax.checkpoint`": "checkpoint",
     "Dense `einsum`": "dense",
     "Reshaping": "reshaping",
+    "Learnt gaps": "gaps",
+    "Recurrence": "recurrence",
 }
 KEPT = "kept heap"
 PAPER_SIZES = cases(n=[2**power for power in range(3, 16)])
@@ -210,7 +212,7 @@ TABLES = {
     ),
     "layer": Table(
         layer.on_this_device,
-        cases(n=[2**6, 2**8, 2**10, 2**12, 2**15]),
+        cases(n=[2**8, 2**10, 2**12, 2**15]),
         {"Tokens": size, "ultrajax": time("ultrajax", KEPT)}
         | {heading: ratio(key, "ultrajax", KEPT) for heading, key in LAYERS.items()},
         (KEPT,),
@@ -225,9 +227,9 @@ TABLES = {
     "traced": Table(
         traced.measure,
         [
-            *cases(builder=["from_points"], sets=[1], n=[64, 256, 1024]),
-            *cases(builder=["from_points"], sets=[16], n=[64]),
-            *cases(builder=["from_points"], sets=[32], n=[512]),
+            *cases(builder=["from_points"], sets=[1], n=[64, 256, 1000]),
+            *cases(builder=["from_points"], sets=[16], n=[400]),
+            *cases(builder=["from_points"], sets=[32], n=[1024]),
             *cases(builder=["from_fiedler"], sets=[1], n=[2**19]),
         ],
         {
@@ -237,8 +239,24 @@ TABLES = {
             "On the device": time("ultrajax", KEPT),
             "By callback": ratio("callback", "ultrajax", KEPT),
             "Prim by hand": ratio("prim", "ultrajax", KEPT),
+            "By callback, with no kept heap": ratio("callback", "ultrajax", "unpinned"),
+            "Temporaries": megabytes(KEPT),
         },
-        (KEPT,),
+        (KEPT, "unpinned"),
+    ),
+    "clusters": Table(
+        clusters.measure,
+        [
+            *cases(work=[*clusters.WORK][:2], n=[8000]),
+            *cases(work=[*clusters.WORK][2:], n=[1000, 10**6]),
+        ],
+        {
+            "Work": label("work"),
+            "n": size,
+            "ultrajax": time("ultrajax"),
+            "SciPy": ratio("scipy", "ultrajax"),
+            "Peak memory ÷ the costs": figure("memory", ".1f"),
+        },
     ),
     "points": Table(
         points.spanning_trees,
@@ -308,7 +326,7 @@ TABLES = {
     ),
     "compile": Table(
         products.compile_times,
-        cases(n=[1000, 2**20]),
+        cases(n=[6, 1000, 2**20]),
         {
             "n": size,
             "Product": time("argument", "unpinned"),
@@ -317,6 +335,8 @@ TABLES = {
             "Solve, default": time("solve", "unpinned"),
             "Likelihood and gradient": time("likelihood", "unpinned"),
             "The same, dense": time("dense", "unpinned"),
+            "Gradient of `eigenspace`": time("eigenspace", "unpinned"),
+            "The same, by dense `eigh`": time("dense eigh", "unpinned"),
         },
         ("unpinned",),
     ),

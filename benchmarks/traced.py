@@ -8,9 +8,9 @@ import numpy as np
 
 import ultrajax as uj
 from benchmarks import by_hand
-from benchmarks.timing import check, compiled, race
+from benchmarks.timing import check, compiled, race, temporary_bytes
 from benchmarks.work import linkage_step
-from ultrajax._builders import points
+from ultrajax._builders import traced_points
 from ultrajax._core.support.traced import tree_from_host
 from ultrajax._host.gaps import parents_from_gaps
 
@@ -20,7 +20,7 @@ DIMENSIONS = 16
 def single_linkage(sets, n):
     X = jnp.asarray(np.random.default_rng(0).normal(size=(sets, n, DIMENSIONS)), "f")
     X, each = (X, jax.vmap) if sets > 1 else (X[0], lambda function: function)
-    with mock.patch.object(points, "_MOST_ON_THE_DEVICE", 0):
+    with mock.patch.object(traced_points, "_MOST_ON_THE_DEVICE", 0):
         by_callback = jax.jit(each(linkage_step)).lower(X).compile()
     jax.clear_caches()
     rivals = {
@@ -30,7 +30,7 @@ def single_linkage(sets, n):
     }
     jax.tree.map(check, rivals["ultrajax"](), rivals["callback"]())
     check(jnp.sort(rivals["prim"]()), jax.jit(each(lambda X: uj.from_points(X).f[n:]))(X))
-    return race(rivals)
+    return race(rivals) | {"bytes": temporary_bytes(each(linkage_step), X)}
 
 
 def from_gaps(n):

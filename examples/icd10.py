@@ -5,7 +5,21 @@ four-character ones. It is tested on their inclusion terms, which are other name
 conditions. The hierarchy is chapter, block and category.
 
 This needs the `icd10` extra. The first run downloads all-MiniLM-L6-v2 (90 MB) from Hugging Face,
-and keeps the features that it computes.
+and keeps the features that it computes. It takes about six minutes on two cores.
+
+With coarse labels, each class keeps one labelled title, and the others are known only by their
+block. A mistake costs 1 within a block, 2 within a chapter, and 3 otherwise. These are the means
+and standard deviations over three seeds, which vary the batches and the choice of fine labels,
+with 12,014 titles to learn from and 6,356 terms to test on:
+
+    Labels  Method                                   Accuracy     Mean cost
+    All     Flat loss                                53.5% ± 0.1  1.069 ± 0.001
+    All     Hierarchical loss, weights=0.7**depth    53.8% ± 0.2  1.049 ± 0.006
+    All     That, with path-summed class weights     53.9% ± 0.1  1.035 ± 0.002
+    Coarse  Flat loss, on the fine labels alone      30.5% ± 0.6  1.647 ± 0.015
+    Coarse  Flat loss, with blocks as labels too     35.9% ± 1.0  1.224 ± 0.009
+    Coarse  Hierarchical loss                        35.8% ± 0.7  1.222 ± 0.004
+    Coarse  That, with path-summed class weights     36.5% ± 0.6  1.216 ± 0.003
 """
 
 import argparse

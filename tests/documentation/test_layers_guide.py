@@ -25,40 +25,52 @@ def assert_same_bfloat16(actual, expected):
     np.testing.assert_allclose(np.asarray(actual, float), expected, rtol=2**-8, atol=1e-6)
 
 
-def test_the_layers_are_the_dense_ones(page):
-    M, x = np.asarray(page.f)[:, ref.ancestor_table(page.tree.parents)], np.asarray(page.x, float)
-    for mix, matrices in (page.mix, M), (page.mix_causally, np.tril(M)):
-        expected = np.einsum("hij,bjhc->bihc", matrices, x)
-        assert_same_bfloat16(jax.jit(mix)(page.tree, page.f, page.x), expected)
+@pytest.mark.sampled(n=16)
+@pytest.mark.parametrize("n", [16, 5, 21])
+def test_one_weight_for_each_level_serves_any_length(page, n, rng):
+    x = jnp.asarray(rng.normal(size=(8, n, 2, 4)), jnp.bfloat16)
+    i, j = np.ogrid[:n, :n]
+    M = np.tril(np.asarray(page.by_level)[:, sum(i // size != j // size for size in (1, 2, 4, 8))])
+    expected = np.einsum("hij,bjhc->bihc", M, np.asarray(x, float))
+    assert_same_bfloat16(jax.jit(page.mix)(page.tree_of(n), page.by_level, x), expected)
 
 
 @pytest.mark.exhaustive
-def test_a_tree_for_each_example(page, rng):
-    gate, x = rng.normal(size=(2, 4)).astype("f"), page.x.astype(jnp.float32)
-    i, j, k = np.ogrid[:16, :16, :15]
+def test_a_learnt_tree_on_packed_documents_with_nan_at_both_ends(page, rng):
+    at = *(rng.normal(size=size).astype("f") for size in [(2, 4), 2]), page.x.astype(jnp.float32)
+    document = np.array([np.roll([-1] * 3 + [0] * 4 + [1] * 9, -(k % 4)) for k in range(8)])
+    is_real, (i, j, k) = document[..., None, None] >= 0, np.ogrid[:16, :16, :15]
 
-    def dense(gate, x):
-        gaps = jax.nn.sigmoid(jnp.einsum("bthc,hc->bt", x[:, 1:], gate, precision="highest"))
-        M = jnp.tril(jnp.where((j <= k) & (k < i), gaps[:, None, None], 1).min(axis=-1))
-        return jnp.einsum("bij,bjhc->bihc", M, x, precision="highest")
+    def dense(gate, bias, x):
+        gaps = jax.nn.sigmoid(
+            jnp.einsum("bthc,hc->bth", x[:, 1:], gate, precision="highest") + bias
+        )
+        M = jnp.where((j <= k) & (k < i), gaps.swapaxes(1, 2)[:, :, None, None], 1).min(axis=-1)
+        M = jnp.tril(M) * (document[:, None, :, None] == document[:, None, None])
+        return jnp.einsum("bhij,bjhc->bihc", M / M.sum(-1, keepdims=True), x, precision="highest")
 
-    ours, expected = (
-        jax.jit(jax.value_and_grad(lambda *at, mix=mix: jnp.sum(mix(*at) ** 2), (0, 1)))(gate, x)
-        for mix in (page.mix_by_content, dense)
-    )
-    jax.tree.map(ref.assert_close, ours, expected)
+    def ours(gate, bias, x):
+        return page.mix_by_content(gate, bias, jnp.where(is_real, x, jnp.nan), jnp.array(document))
+
+    def loss_and_gradients(mix):
+        return jax.jit(jax.value_and_grad(lambda *at: jnp.sum(is_real * mix(*at) ** 2), (0, 1, 2)))
+
+    jax.tree.map(ref.assert_close, loss_and_gradients(ours)(*at), loss_and_gradients(dense)(*at))
 
 
-def test_log_lengths_keep_the_matrices_definite(page, rng):
-    f = page.definite_f(page.tree, rng.normal(size=page.f.shape).astype("f"))
-    assert np.linalg.eigvalsh(np.asarray(f)[:, ref.ancestor_table(page.tree.parents)]).min() > 0
+def test_decoding_agrees_with_the_whole_sequence(page, rng):
+    gaps, x = rng.choice([0, 0.2, 0.5, 0.5, 0.9, 1], 24).astype("f"), rng.normal(size=(24, 3))
+    gaps[0], stack = 0, []
+    for gap, token, expected in zip(gaps, x, jax.jit(page.mean_of_the_past)(gaps[1:], x)):
+        stack, y = page.decode(stack, gap, token)
+        ref.assert_close(y, expected)
 
 
 def test_what_the_backward_pass_keeps(page):
     x = jax.ShapeDtypeStruct((64, 16, 2, 64), jnp.bfloat16)
     for mix, activations in (page.mix, 6), (jax.checkpoint(page.mix), 1):
         kept = jax.eval_shape(
-            lambda *at, mix=mix: jax.vjp(lambda *a: mix(page.tree, *a), *at)[1], page.f, x
+            lambda *at, mix=mix: jax.vjp(lambda *a: mix(page.tree, *a), *at)[1], page.by_level, x
         )
         size = sum(y.size * y.dtype.itemsize for y in jax.tree.leaves(kept))
         assert round(size / (2 * x.size)) == activations
@@ -71,7 +83,7 @@ def test_padding_changes_nothing_in_a_step(page):
         optimiser = nnx.Optimizer(model, page.optimiser.tx, wrt=nnx.Param)
         return page.train_step(model, optimiser, page.tree, x, page.is_real), nnx.state(model)
 
-    other = jnp.where(page.is_real[..., None, None], page.x, 99)
+    other = jnp.where(page.is_real[..., None, None], page.x, jnp.nan)
     jax.tree.map(ref.assert_close, stepped(other), stepped(page.x))
 
 
@@ -79,13 +91,13 @@ def test_padding_changes_nothing_in_a_step(page):
 @pytest.mark.parametrize("axes", [AxisType.Auto, AxisType.Explicit])
 def test_a_donated_model_trains_and_is_restored_on_a_mesh(page, axes, on_a_cpu, tmp_path):
     with jax.set_mesh(jax.make_mesh((4,), ("batch",), (axes,), devices=jax.devices("cpu"))):
-        model = page.Mixer(page.tree.n_nodes)
+        model = page.Mixer()
         optimiser = nnx.Optimizer(model, optax.adamw(0.01), wrt=nnx.Param)
         x, is_real = jax.device_put((page.x, page.is_real), P("batch"))
-        assert len(nnx.eval_shape(lambda: page.Mixer(page.tree.n_nodes)).layers) == 2
+        assert len(nnx.eval_shape(page.Mixer).layers) == 2
         donated = model.layers[0][...]
         losses = [page.train_step(model, optimiser, page.tree, x, is_real) for _ in range(2)]
-        restored = page.save_and_restore(tmp_path / "model", model, page.tree.n_nodes)
+        restored = page.save_and_restore(tmp_path / "model", model)
         np.testing.assert_array_equal(restored(page.tree, x), model(page.tree, x))
     np.testing.assert_allclose(losses, page.losses[:2], rtol=1e-3)
     assert donated.is_deleted() and not any(y.is_deleted() for y in jax.tree.leaves(page.tree))

@@ -20,7 +20,7 @@ MODULES = [
     for found in pkgutil.walk_packages(uj.__path__, "ultrajax.")
     if ">>>" in Path((module := importlib.import_module(found.name)).__file__).read_text("utf-8")
 ]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 NAMES = ROOT / "tests" / "fixtures" / "names"
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")

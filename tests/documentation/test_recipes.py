@@ -180,12 +180,12 @@ def test_classical_scaling(page):
     J = np.eye(30) - 1 / 30
     values, vectors = np.linalg.eigh(J @ single_linkage(page.points) ** 2 @ J / -2)
     agree(page.coordinates @ page.coordinates.T, vectors[:, -2:] * values[-2:] @ vectors[:, -2:].T)
+    agree((page.coordinates**2).sum(axis=0), values[:-3:-1])
 
 
-def test_neighbours_cuts_and_new_points(page):
+def test_neighbours_and_new_points(page):
     D = single_linkage(page.points)
     agree(page.to_third, np.sort(D, axis=1)[:, 3])
-    np.testing.assert_array_equal(page.clusters[:, None] == page.clusters[None], D <= 0.5)
     agree(page.from_new, single_linkage(np.append(page.points, [[2, 1]], axis=0))[30, :30])
 
 
@@ -204,12 +204,7 @@ def test_a_known_point_is_placed_where_it_is(page):
     agree(page.placed, new - centred.mean(axis=1))
 
 
-def test_padded_sets_and_great_circles(page):
-    costs, is_real = squareform(pdist(page.points[:8])), np.arange(8) < np.array([[8], [5]])
-    both = jax.jit(jax.vmap(lambda mask: page.of_padded_set(costs, mask).to_dense()))(is_real)
-    agree(both[0], single_linkage(page.points[:8]))
-    agree(both[1, :5, :5], single_linkage(page.points[:5]))
-    assert np.isinf(both[1, :5, 5:]).all()
+def test_great_circles(page):
     vectors = np.c_[page.points, np.cos(np.arange(30))]
     vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
     angles = np.arccos(1 - pdist(vectors, "cosine"))

@@ -68,10 +68,12 @@ def _contracted(
 def _terms(levels: Levels, source: Source, f: Array, x: Array, s: Array) -> list[Array]:
     """f(parent) s(sibling), for the leaves and for the forks."""
     sums = jnp.concatenate([x, s])
-    is_first = set_at(jnp.zeros_like(levels.sibling), levels.first, 1)
+    is_first = align(set_at(jnp.zeros_like(levels.sibling), levels.first, 1) == 1, x)
     halves = (jnp.split(array, 2) for array in (parent_slots(levels), levels.sibling, is_first))
+    # With each factor masked, a backward pass keeps no mask of the size of x.
     return [
-        _if_it_takes(source, align(is_first == 1, x), gather(f, parent) * gather(sums, sibling))
+        _if_it_takes(source, is_first, gather(f, parent))
+        * _if_it_takes(source, is_first, gather(sums, sibling))
         for parent, sibling, is_first in zip(*halves)
     ]
 
