@@ -202,7 +202,6 @@ def _count(center: bool, levels: Levels, below: Array, f: Array, mass: Any) -> A
         found = count_below(pencil, bound, below.ravel()).reshape(below.shape).astype(np.int32)
         return jnp.where(pencil.is_sound(bound) & ~jnp.isnan(below), found, -1)
 
-    below, f, mass = lax.stop_gradient(
-        (below.astype(arrays.inexact(below.dtype)), *_alike(f, mass))
-    )
+    below = below.astype(arrays.inexact(below.dtype))
+    below, f, mass = lax.stop_gradient((below, *_alike(f, mass)))
     return on_mesh(partial(in_float64, counts, f.dtype), opaque(levels), below, f, mass).astype(int)

@@ -148,9 +148,8 @@ _Multipliers = namedtuple("_Multipliers", "edge ancestor child")
 
 def _old_tree(tree: Tree) -> Any:
     n, n_nodes = (tree.n_leaves, tree.n_nodes) if np.ndim(tree.parents) else (1, 1)
-    leaves, slots, nodes, pairs, minima = (
-        _zeros(tree.parents, *shape) for shape in ([n], [_n_slots(n)], [n_nodes], [2, n], [2 * n])
-    )
+    shapes = [n], [_n_slots(n)], [n_nodes], [2, n], [2 * n]
+    leaves, slots, nodes, pairs, minima = (_zeros(tree.parents, *shape) for shape in shapes)
     levels = _Levels(leaves, slots, slots, slots, slots, pairs)
     return _Tree(levels, _Nodes(nodes, nodes, nodes), _Ordering(leaves, leaves, minima))
 
@@ -158,9 +157,8 @@ def _old_tree(tree: Tree) -> Any:
 def _old_factor(factor: Factor) -> Any:
     now = factor._elimination
     n = np.shape(now.pivots)[-1] // 2 if np.ndim(now.pivots) else 1
-    leaves, slots, points, drift = (
-        _zeros(now.pivots, *shape) for shape in ([n], [_n_slots(n)], [n + _n_slots(n)], [])
-    )
+    shapes = (n,), (_n_slots(n),), (n + _n_slots(n),), ()
+    leaves, slots, points, drift = (_zeros(now.pivots, *shape) for shape in shapes)
     weights = _Multipliers(points, slots, slots)
     elimination = _Elimination(leaves, leaves, weights, now.one_signed, drift)
     return _Factor(_old_tree(factor._tree), factor._f, elimination)

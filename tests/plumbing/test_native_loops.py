@@ -73,6 +73,8 @@ WORK = {
     ),
     "spectrum": lambda A, y: jax.grad(lambda f: y @ uj.eigh(A.with_f(f), 2, mass=y)[1][:, 0])(A.f),
     "causal": lambda A, y: A.causal_matvec(jnp.outer(y, y[:50])),
+    "cut": lambda A, y: uj.cut(-A, n_clusters=3),
+    "filter": lambda A, y: uj.nn.tree_filter(y, np.c_[1:n, 0 : n - 1], A.f[: n - 1]),
     "many sides": lambda A, y: A.solve(jnp.outer(y, y[:200]), assume_a="pos"),
     "batch": lambda A, y: product_and_gradient(A, jnp.outer(y[:50], y)),
 }

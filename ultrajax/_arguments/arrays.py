@@ -105,12 +105,9 @@ def integer(value: Any, name: str, least: int = -(2**31)) -> Any:
 
 def sample_shape(shape: Any) -> tuple[Any, ...]:
     """A size or a sequence of sizes, as a tuple. Symbolic sizes pass."""
-    sizes = (
-        shape if isinstance(shape, tuple | list) or getattr(shape, "shape", ()) != () else [shape]
-    )
-    return tuple(
-        size if jax.export.is_symbolic_dim(size) else count(size, "shape", 0) for size in sizes
-    )
+    is_sequence = isinstance(shape, tuple | list) or getattr(shape, "shape", ()) != ()
+    sizes = shape if is_sequence else [shape]
+    return tuple(n if jax.export.is_symbolic_dim(n) else count(n, "shape", 0) for n in sizes)
 
 
 def boolean_mask(where: Any) -> Any:
@@ -295,11 +292,7 @@ def working_dtype(dtype: DTypeLike) -> np.dtype:
 
 
 def apply_linear(
-    linear: Callable[..., Array],
-    operands: tuple[Any, ...],
-    x: Array,
-    dtype: DTypeLike,
-    axis: int = 0,
+    linear: Callable[..., Array], operands: tuple, x: Array, dtype: DTypeLike, axis: int = 0
 ) -> Array:
     """Run the real map `linear(*operands, x)` in the working dtype, for a result of `dtype`.
 

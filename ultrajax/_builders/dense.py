@@ -155,9 +155,8 @@ def _explain(matrix: Matrix, fit: Fit, atol: float | None) -> str:
             )
 
     if exact_enough(replace(matrix, sign=-matrix.sign), atol)[1]:
-        kind, builder = (
-            ("distances", "from_distances") if matrix.sign > 0 else ("similarities", "from_dense")
-        )
+        kind = "distances" if matrix.sign > 0 else "similarities"
+        builder = "from_distances" if matrix.sign > 0 else "from_dense"
         remedy = f"It holds ultrametric {kind}, so use {builder}; otherwise {remedy}"
     i, (j, k) = worst_row, fitting.worst_triple(matrix, worst_row, tolerance)
     return (

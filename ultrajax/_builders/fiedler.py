@@ -61,9 +61,8 @@ def from_fiedler(gaps: Any, diagonal: Any = None) -> Ultrametric:
     if not is_traced((gaps, diagonal)):
         return Ultrametric(tree, np.concatenate([np.broadcast_to(diagonal, n), gaps]))
     f = joined(jnp.broadcast_to(diagonal, n), gaps)
-    return Ultrametric(
-        tree, on_mesh(lambda f: all_nan_unless(everywhere(jnp.isfinite(f)), f, f), f)
-    )
+    f = on_mesh(lambda f: all_nan_unless(everywhere(jnp.isfinite(f)), f, f), f)
+    return Ultrametric(tree, f)
 
 
 @jax.jit

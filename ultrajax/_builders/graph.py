@@ -1,7 +1,7 @@
 """Minimax and widest-path matrices of a weighted graph."""
 
 from functools import partial
-from typing import Any, Literal, overload
+from typing import Any, Literal, TypedDict, Unpack, overload
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +9,8 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from ultrajax._arguments import arrays
 from ultrajax._arguments.advice import warn
-from ultrajax._arguments.arrays import (
-    checked_reals,
-    count,
-    finite_reals,
-    host_reals,
-    is_traced,
-    real_operand,
-)
 from ultrajax._core.operator import Ultrametric
 from ultrajax._core.support.traced import joined, tree_from_host
 from ultrajax._core.tree import Tree
@@ -28,23 +21,19 @@ from ultrajax._plumbing.settling import settled
 from ultrajax._plumbing.sharding import on_mesh
 
 
+class _Options(TypedDict, total=False):
+    kind: str
+    fill: float | None
+    n: int | None
+
+
 @overload
 def from_graph(
-    graph: Any,
-    *,
-    kind: str = ...,
-    fill: float | None = ...,
-    return_edges: Literal[False] = ...,
-    n: int | None = ...,
+    graph: Any, *, return_edges: Literal[False] = ..., **options: Unpack[_Options]
 ) -> Ultrametric: ...
 @overload
 def from_graph(
-    graph: Any,
-    *,
-    kind: str = ...,
-    fill: float | None = ...,
-    return_edges: Literal[True],
-    n: int | None = ...,
+    graph: Any, *, return_edges: Literal[True], **options: Unpack[_Options]
 ) -> tuple[Ultrametric, np.ndarray]: ...
 def from_graph(
     graph: Any,
@@ -81,10 +70,10 @@ def from_graph(
     """
     if kind not in ("minimax", "widest"):
         raise ValueError(f"kind must be 'minimax' or 'widest', got {kind!r}")
-    if fill is not None and checked_reals(fill, "fill", or_infinite=True).ndim:
+    if fill is not None and arrays.checked_reals(fill, "fill", or_infinite=True).ndim:
         raise ValueError(f"fill must be a scalar, got shape {np.shape(fill)}")
     edges, weights, n = _of_sparse(graph, n) if sparse.issparse(graph) else _of_pair(graph, n)
-    if is_traced((edges, weights, fill)):
+    if arrays.is_traced((edges, weights, fill)):
         weights = settled(weights)  # The tree and f must see one rounding.
         values = joined(weights, 0, 0 if fill is None else fill)
         arguments = edges, weights, None if fill is None else values[-1]
@@ -98,7 +87,7 @@ def from_graph(
     if not return_edges:
         return A
     used = sources[n:]
-    return A, (jnp if is_traced(used) else np).where(used < len(weights), used, -1)
+    return A, (jnp if arrays.is_traced(used) else np).where(used < len(weights), used, -1)
 
 
 def _merges(
@@ -120,8 +109,9 @@ def _traced(n: int, kind: str, arguments: Any, values: Array) -> tuple[Tree, Arr
     """The tree, `f`, and each node's place among the `values`."""
 
     def on_host(edges: np.ndarray, weights: np.ndarray, fill: Any) -> Any:
-        finite_reals(0 if fill is None else fill, "fill", or_infinite=True)
-        return _merges(_vertices(edges, n)[0], finite_reals(weights, "weights"), fill, n, kind)
+        arrays.finite_reals(0 if fill is None else fill, "fill", or_infinite=True)
+        weights = arrays.finite_reals(weights, "weights")
+        return _merges(_vertices(edges, n)[0], weights, fill, n, kind)
 
     def build(arguments: Any, values: Array) -> tuple[Tree, Array, Array]:
         tree, sources, is_valid = tree_from_host(on_host, n, indices(2 * n - 1), arguments)
@@ -141,7 +131,7 @@ def _of_sparse(graph: Any, n: int | None) -> tuple[Any, Any, int]:
     if n not in (None, graph.shape[0]):
         raise ValueError(f"n is {n}, but the sparse graph has shape {graph.shape}")
     entries = graph.tocoo()
-    weights = finite_reals(entries.data, "weights")
+    weights = arrays.finite_reals(entries.data, "weights")
     if len(weights) > 1 and (weights == 1).all():
         warn(
             "every weight of the graph is 1, so its distances say only which vertices are "
@@ -178,8 +168,9 @@ def _of_pair(graph: Any, n: int | None) -> tuple[Any, Any, int]:
             "For distances D between all pairs, where 0 is a distance, use "
             'from_points(D, metric="precomputed")'
         )
-    edges = (real_operand if is_traced(graph[0]) else host_reals)(graph[0], "edges")
-    weights = checked_reals(graph[1], "weights")
+    as_array = arrays.real_operand if arrays.is_traced(graph[0]) else arrays.host_reals
+    edges = as_array(graph[0], "edges")
+    weights = arrays.checked_reals(graph[1], "weights")
     if edges.size == 0:
         edges = np.empty((0, 2), int)
     if edges.ndim != 2 or edges.shape[1] != 2 or weights.shape != edges.shape[:1]:
@@ -187,11 +178,11 @@ def _of_pair(graph: Any, n: int | None) -> tuple[Any, Any, int]:
             f"edges and weights must have shapes (m, 2) and (m,), got {edges.shape} and "
             f"{weights.shape}"
         )
-    if n is None and (edges.size == 0 or is_traced(edges)):
+    if n is None and (edges.size == 0 or arrays.is_traced(edges)):
         cause = "the edges are traced" if edges.size else "the graph has no edges"
         raise ValueError(f"{cause}; give the number of vertices as n=")
-    n = None if n is None else count(n, "n", 1)
-    if n is None or not is_traced(edges):
+    n = None if n is None else arrays.count(n, "n", 1)
+    if n is None or not arrays.is_traced(edges):
         edges, n = _vertices(edges, n)
     return edges, weights, n
 
@@ -199,7 +190,7 @@ def _of_pair(graph: Any, n: int | None) -> tuple[Any, Any, int]:
 def _vertices(edges: np.ndarray, n: int | None) -> tuple[np.ndarray, int]:
     """`edges` as integers in range, and the number of vertices."""
     if edges.dtype.kind not in "iu":
-        if (fractions := np.flatnonzero(finite_reals(edges, "edges") % 1)).size:
+        if (fractions := np.flatnonzero(arrays.finite_reals(edges, "edges") % 1)).size:
             row = fractions[0] // 2
             raise ValueError(f"vertices are integers, but edges[{row}] is {edges[row].tolist()}")
         edges = edges.astype(int)

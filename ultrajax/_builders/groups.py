@@ -17,9 +17,8 @@ def from_groups(groups: Any, variances: Any) -> Ultrametric:
     """Returns the operator whose `A[i, j]` sums the variances of the groups that i and j share.
 
     Args:
-        groups: `(n, L)` labels, outermost first: strings, integers, a DataFrame or a
-            MultiIndex. `(n,)` is one level. The same label under two outer groups means
-            two groups.
+        groups: `(n, L)` labels, outermost first: strings, integers, a DataFrame or a MultiIndex.
+            `(n,)` is one level. The same label under two outer groups means two groups.
         variances: `(L + 1,)`, one per level and lastly the rows' own. It may be traced.
 
     The inner nodes have no names. To find a group's node, use `Hierarchy.from_paths`.

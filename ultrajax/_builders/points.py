@@ -60,9 +60,8 @@ def from_points(
     points, n = _checked(points, metric)
     where = None if where is None else arrays.row_mask(where, (n,))
     if arrays.is_traced((points, where)):
-        tree, f, edges = traced_points.build(
-            metric, n, arrays.real_operand(points, "points"), where
-        )
+        points = arrays.real_operand(points, "points")
+        tree, f, edges = traced_points.build(metric, n, points, where)
         A = Ultrametric(tree, f)
     else:
         is_real = np.ones(n, bool) if where is None else jax.device_get(where)
@@ -98,10 +97,7 @@ def _checked(points: Any, metric: str) -> tuple[Any, int]:
             )
         return points, n
     if points.ndim != 2 or not points.size:
-        hint = (
-            "; for numbers on a line, pass points[:, None], and for condensed distances "
-            'metric="precomputed"'
-        )
+        hint = '; for numbers on a line, pass points[:, None], and for costs metric="precomputed"'
         raise ValueError(
             f"points must have shape (n, d), one row for each of at least one point, got "
             f"{points.shape}{hint * (points.ndim == 1)}"

@@ -241,9 +241,8 @@ class Classes(Immutable):
         tree, paths, seal = jax.device_get((self._tree, self._paths, self._seal))
         if tree.parents.dtype == jax.dtypes.float0:
             return False
-        if (H := self._labels.known) is not None and (
-            tree.parents.shape[-1:] != H._parents.shape or (tree.parents != H._parents).any()
-        ):
+        H, own = self._labels.known, tree.parents
+        if H is not None and (own.shape[-1:] != H._parents.shape or (own != H._parents).any()):
             return False
         if seal is None:
             return True
@@ -254,9 +253,8 @@ class Classes(Immutable):
     def __repr__(self) -> str:
         if not getattr(self._tree.parents, "shape", ()):  # JAX builds pytrees of placeholders.
             return "Classes(...)"
-        return (
-            f"Classes(n_classes={self.n_classes}, n_groups={self._tree.n_nodes - self.n_classes})"
-        )
+        n_groups = self._tree.n_nodes - self.n_classes
+        return f"Classes(n_classes={self.n_classes}, n_groups={n_groups})"
 
     def __reduce__(self) -> tuple[Any, ...]:
         if not is_blank(parents := stored(self._tree.parents)):
@@ -303,9 +301,9 @@ def _restore_classes(version: int, hierarchy: Hierarchy, parents: Any) -> Classe
         if not getattr(parents, "ndim", 0):  # A filter or a mask has replaced every array.
             return parents
         shape = (*parents.shape[:-1], *leaf.shape)
-        return (
-            np.zeros(shape, parents.dtype) if is_blank(parents) else jnp.broadcast_to(leaf, shape)
-        )
+        if is_blank(parents):
+            return np.zeros(shape, parents.dtype)
+        return jnp.broadcast_to(leaf, shape)
 
     labels, children = _built(hierarchy)
     return Classes.tree_unflatten(labels, jax.tree.map(like_parents, children))

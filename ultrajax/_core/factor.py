@@ -9,14 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ultrajax._arguments.arrays import (
-    apply_linear,
-    checked_axis,
-    is_traced,
-    operand,
-    promoted,
-    working_dtype,
-)
+from ultrajax._arguments import arrays
 from ultrajax._core.support.pickles import Immutable, restored, stored
 from ultrajax._core.tree import Tree, single
 from ultrajax._device import linalg
@@ -101,14 +94,14 @@ class Factor(Immutable):
         return _summarise(function, path_of(factors, self._assume_a), levels, self._f, factors)
 
     def _operand(self, x: Any, axis: Any, name: str) -> tuple[Any, int]:
-        x = operand(x, name, self._f.dtype)
-        return x, checked_axis(x, axis, single(self._tree).n_leaves, name)
+        x = arrays.operand(x, name, self._f.dtype)
+        return x, arrays.checked_axis(x, axis, single(self._tree).n_leaves, name)
 
     def _at_precision_of(self, x: Any) -> Elimination:
         held = self._elimination.pivots
         if held is not None and held.dtype == x.dtype:
             return self._elimination
-        wanted = working_dtype(promoted(self._f, x))
+        wanted = arrays.working_dtype(arrays.promoted(self._f, x))
         if held is not None and held.dtype == wanted:
             return self._elimination
         return eliminate(self._tree._levels, self._f.astype(wanted))
@@ -145,7 +138,7 @@ def path_of(factors: Elimination, assume_a: str) -> Path:
     if assume_a == "pos":
         return Path.ASSUMED_DEFINITE
     flags = factors.one_signed, factors.definite
-    if is_traced(flags):
+    if arrays.is_traced(flags):
         return Path.UNKNOWN
     one_signed, definite = jax.device_get(flags)
     return Path.ONE_SIGNED if one_signed else Path.DEFINITE if definite else Path.PIVOTED
@@ -156,24 +149,19 @@ def eliminate(levels: Levels, f: Array) -> Elimination:
     def of_values(levels: Levels, f: Array) -> Elimination:
         return elimination.eliminate(levels, edge_lengths(opaque(levels), f))
 
-    return on_mesh(of_values, levels, f.astype(working_dtype(f.dtype)))
+    return on_mesh(of_values, levels, f.astype(arrays.working_dtype(f.dtype)))
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _apply(
-    linear: Callable[..., Array],
-    axis: int,
-    levels: Levels,
-    f: Array,
-    factors: Elimination,
-    x: Array,
+    linear: Callable, axis: int, levels: Levels, f: Array, factors: Elimination, x: Array
 ) -> Array:
     def along_axis(*arguments: Any) -> Array:
         *operands, x = arguments
         return jnp.moveaxis(linear(*operands, jnp.moveaxis(x, axis, 0)), 0, axis)
 
     wide = f.astype(factors.pivots.dtype)
-    return apply_linear(along_axis, (levels, wide, factors), x, promoted(f, x), axis)
+    return arrays.apply_linear(along_axis, (levels, wide, factors), x, arrays.promoted(f, x), axis)
 
 
 @partial(jax.jit, static_argnums=(0, 1))

@@ -1,7 +1,6 @@
 """`Ultrametric`: shapes, dtypes and Python's operators. The algorithms live below it."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -13,24 +12,21 @@ from jax.tree_util import GetAttrKey
 from ultrajax._arguments import arrays
 from ultrajax._arguments.advice import warn_of_lost_branches
 from ultrajax._core.factor import Factor, factorise
-from ultrajax._core.support import definiteness, subsets
+from ultrajax._core.support import definiteness, products, subsets
 from ultrajax._core.support.pickles import PICKLE_FORMAT, Immutable, restored, stored
 from ultrajax._core.tree import Tree, _restore_tree, single
 from ultrajax._device import linalg
-from ultrajax._device.guards import everywhere, nan_unless
-from ultrajax._device.sums import entries, nodes, routes
+from ultrajax._device.guards import nan_unless
+from ultrajax._device.sums import entries, nodes
 from ultrajax._host import drawing, topology
 from ultrajax._host.levels import Levels
 from ultrajax._host.preorder import sorted_preorder
 from ultrajax._host.pytrees import exportable
-from ultrajax._plumbing.indexing import iota, opaque
 from ultrajax._plumbing.settling import settled
 from ultrajax._plumbing.sharding import on_mesh
 
 # 1 GiB in float32.
 MAX_DENSE_SIZE = 16_384
-
-_HIGHEST_SETTINGS = ("highest", "float32", "F32_F32_F32", "F64_F64_F64")
 
 
 @exportable
@@ -140,7 +136,7 @@ class Ultrametric(Immutable):
                 "a causal product needs the leaves in the tree's order, so that tree.leaf_order is "
                 "0..n-1; use A.submatrix(A.tree.leaf_order), and put x in that order too"
             )
-        return _multiply_causally(axis, self._tree._levels, rank, self._f, x)
+        return products.multiply_causally(axis, self._tree._levels, rank, self._f, x)
 
     def __matmul__(self, x: Any) -> Array:
         if isinstance(x, Ultrametric):
@@ -154,14 +150,9 @@ class Ultrametric(Immutable):
         return self._multiply(arrays.operand(x, "x", self.dtype), -1)
 
     def _multiply(self, x: Array, axis: int, precision: Any = None) -> Array:
-        return _multiply_along(
-            arrays.checked_axis(x, axis, checked(self).shape[0], "x"),
-            is_highest(precision),
-            self._tree._levels,
-            self._tree._packed_bundles,
-            self._f,
-            x,
-        )
+        axis, tree = arrays.checked_axis(x, axis, checked(self).shape[0], "x"), self._tree
+        highest = products.is_highest(precision)
+        return products.multiply(axis, highest, tree._levels, tree._packed_bundles, self._f, x)
 
     def diagonal(self) -> Array:
         """Returns the `(n,)` diagonal, which is `A.f[:n]`.
@@ -239,10 +230,8 @@ class Ultrametric(Immutable):
     def _shifted(self, combine: Callable[[Array, Array], Array], other: Any) -> "Ultrametric":
         """A large constant, such as a vague root's variance, rounds the short branches away."""
         result = self._entrywise(combine, other)
-        values, is_scalar = (
-            (self._tree.parents, self._f, result.f),
-            not isinstance(other, Ultrametric),
-        )
+        values = self._tree.parents, self._f, result.f
+        is_scalar = not isinstance(other, Ultrametric)
         if is_scalar and result.dtype != np.float64 and arrays.is_readable(values):
             parents, before, after = jax.device_get(values)
             with np.errstate(invalid="ignore"):
@@ -394,10 +383,8 @@ class Ultrametric(Immutable):
         if not (hasattr(self._f, "shape") and hasattr(self._tree.parents, "shape")):
             return "Ultrametric(...)"
         stack = f", stack={self._f.shape[:-1]}" if len(self._f.shape) > 1 else ""
-        return (
-            f"Ultrametric(shape={self.shape}, n_nodes={self._tree.n_nodes}, "
-            f"dtype={self.dtype}{stack})"
-        )
+        sizes = f"shape={self.shape}, n_nodes={self._tree.n_nodes}"
+        return f"Ultrametric({sizes}, dtype={self.dtype}{stack})"
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self._tree.__reduce__()[0] is not _restore_tree:
@@ -459,39 +446,9 @@ def _same_tree(tree: Tree, other: Tree) -> Array | None:
     )
 
 
-def is_highest(precision: Any) -> bool:
-    if precision is None:
-        return jax.config.jax_default_matmul_precision in _HIGHEST_SETTINGS  # type: ignore[attr-defined]
-    try:
-        return jax.lax.Precision(precision) == jax.lax.Precision.HIGHEST
-    except (ValueError, TypeError):
-        raise ValueError(
-            f"precision must be None, 'highest' or a jax.lax.Precision, got {precision!r}"
-        ) from None
-
-
 def _restore(version: int, parents: Any, f: Any) -> Ultrametric:
     """Pickles refer to this function by name."""
     return Ultrametric.tree_unflatten((), (_restore_tree(version, parents), restored(f)))
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _multiply_along(
-    axis: int, highest: bool, levels: Levels, bundles: Array | None, f: Array, x: Array
-) -> Array:
-    def multiply(levels: Levels, bundles: Array | None, f: Array, x: Array) -> Array:
-        return routes.multiply(levels, f, x, packed=bundles, axis=axis, highest=highest)
-
-    return arrays.apply_linear(multiply, (levels, bundles, f), x, arrays.promoted(f, x), axis)
-
-
-@partial(jax.jit, static_argnums=0)
-def _multiply_causally(axis: int, levels: Levels, rank: Array, f: Array, x: Array) -> Array:
-    def multiply(levels: Levels, rank: Array, f: Array, x: Array) -> Array:
-        f = nan_unless(everywhere(opaque(rank) == iota(len(rank))), f)
-        return routes.multiply(levels, f, x, axis=axis, causal=True)
-
-    return arrays.apply_linear(multiply, (levels, rank, f), x, arrays.promoted(f, x), axis)
 
 
 @jax.jit
@@ -502,4 +459,4 @@ def _branch_lengths(tree: Tree, f: Array) -> Array:
 @jax.jit
 def _total(levels: Levels, f: Array) -> Array:
     ones = jnp.ones(levels.n_leaves, arrays.working_dtype(f.dtype))
-    return jnp.sum(_multiply_along(0, True, levels, None, f, ones)).astype(f.dtype)
+    return jnp.sum(products.multiply(0, True, levels, None, f, ones)).astype(f.dtype)

@@ -9,13 +9,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import DictKey
 
-from ultrajax._arguments.arrays import (
-    entry_indices,
-    host_numbers,
-    is_readable,
-    is_traced,
-    to_device,
-)
+from ultrajax._arguments import arrays
 from ultrajax._core.support import sweeping
 from ultrajax._core.support.pickles import PICKLE_FORMAT, Immutable, require_format, stored
 from ultrajax._device.sums import entries
@@ -51,9 +45,8 @@ class Tree(Immutable):
         """Build a tree on the host from each node's parent, keeping the numbering.
 
         Args:
-            parents: `(n_nodes,)` integers. The leaves come first, and the inner nodes
-                follow in any order, with any number of children. The root's parent is
-                -1 or itself.
+            parents: `(n_nodes,)` integers. The leaves come first, and the inner nodes follow in any
+                order, with any number of children. The root's parent is -1 or itself.
 
         Returns:
             The `Tree`.
@@ -61,7 +54,8 @@ class Tree(Immutable):
         >>> uj.Tree.from_parents([3, 3, 3, -1])
         Tree(n_leaves=3, n_nodes=4)
         """
-        return to_device(cls(*build_layout(*checked_parents(host_numbers(parents, "parents")))))
+        parents = arrays.host_numbers(parents, "parents")
+        return arrays.to_device(cls(*build_layout(*checked_parents(parents))))
 
     @property
     def parents(self) -> Array:
@@ -72,9 +66,9 @@ class Tree(Immutable):
     def leaf_order(self) -> Array:
         """`(n,)`: the paper's permutation. Every subtree's leaves are contiguous in it."""
         rank = self._ordering.rank
-        if is_traced(rank) or not isinstance(rank, Array) or not rank.is_fully_addressable:
+        if arrays.is_traced(rank) or not isinstance(rank, Array) or not rank.is_fully_addressable:
             return jnp.argsort(rank, axis=-1).astype(np.int32)
-        return to_device(np.argsort(jax.device_get(rank), axis=-1).astype(np.int32))
+        return arrays.to_device(np.argsort(jax.device_get(rank), axis=-1).astype(np.int32))
 
     @property
     def depth(self) -> Array:
@@ -83,9 +77,9 @@ class Tree(Immutable):
         >>> print(uj.Tree.from_parents([3, 4, 3, 4, -1]).depth)
         [2 1 2 1 0]
         """
-        if not is_readable(single(self).parents):
+        if not arrays.is_readable(single(self).parents):
             return sweeping.depth(self._indices)
-        return to_device(edges_from_root(jax.device_get(self.parents)))
+        return arrays.to_device(edges_from_root(jax.device_get(self.parents)))
 
     @property
     def n_leaves(self) -> int:
@@ -106,14 +100,14 @@ class Tree(Immutable):
 
         Returns:
             `(n_nodes, ...)`, the paper's s. With no weights, it is the sum at or below each node.
+            A NaN reaches only the nodes above it, even through a weight of 0.
 
         >>> tree = uj.Tree.from_parents([3, 4, 3, 4, -1])
         >>> print(tree.subtree_sums([1, 2, 4]), tree.subtree_sums([1, 2], at=[3, 3]))
         [1. 2. 4. 5. 7.] [0. 0. 0. 3. 3.]
         """
-        return sweeping.run(
-            sweeping.sum_up, self._indices, x, "x", axis, is_linear=True, at=at, weights=weights
-        )
+        options = {"at": at, "weights": weights}
+        return sweeping.run(sweeping.sum_up, self._indices, x, "x", axis, is_linear=True, **options)
 
     def path_sums(self, t: Any, *, weights: Any = None, axis: int = 0) -> Array:
         """Sum down the tree: `p(u) = t(u) + weights(u) p(parent of u)`.
@@ -134,7 +128,6 @@ class Tree(Immutable):
         """Returns the largest entry at or below each node, or -inf, as `(n_nodes, ...)`.
 
         The arguments are those of `subtree_sums`.
-
         Entries that tie share the derivative equally. The result is floating, so an integer extreme
         that would round is an error, or NaN if it is traced.
 
@@ -194,7 +187,7 @@ class Tree(Immutable):
         >>> print(uj.Tree.from_parents([3, 4, 3, 4, -1]).common_ancestor(0, jnp.arange(5)))
         [0 4 3 3 4]
         """
-        i, j = (entry_indices(index, single(self).n_leaves, self.n_nodes) for index in (i, j))
+        i, j = (arrays.entry_indices(k, single(self).n_leaves, self.n_nodes) for k in (i, j))
         return entries.common_ancestor(self._levels, self._nodes, self._ordering, i, j)
 
     def __repr__(self) -> str:
@@ -251,7 +244,7 @@ def from_stored(parents: Any, n_leaves: int | None = None) -> Tree:
         return jax.tree.map(lambda array: np.zeros((*stack, *array.shape), parents.dtype), like)
     if parents.ndim == 1:
         return Tree.from_parents(parents)
-    return to_device(jax.tree.map(lambda *arrays: np.stack(arrays), *map(from_stored, parents)))
+    return arrays.to_device(jax.tree.map(lambda *each: np.stack(each), *map(from_stored, parents)))
 
 
 def is_blank(parents: Any) -> bool:

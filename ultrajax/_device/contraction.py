@@ -58,9 +58,8 @@ def downward(
     def joined(own: Array, above: Array, _: Array, below: Array) -> Array:
         return algebra.composed(below, own, above)
 
-    clusters = schedule.join(
-        levels.parts, own, jnp.concatenate([algebra.identities(own)] * 2), joined
-    )
+    identities = jnp.concatenate([algebra.identities(own)] * 2)
+    clusters = schedule.join(levels.parts, own, identities, joined)
     to_fork = algebra.composed(own, gather(clusters, levels.parts[0]))
 
     def restore(level: Level, entering: Array) -> Array:

@@ -24,9 +24,8 @@ def cut(
     names = jnp.where(is_cluster, keys, as_keys(0 * iota(n)))
     if n > 1:
         parent, above_leaf = levels.fork_parent[:-1], levels.leaf_parent
-        forks = inner.InnerTree(
-            parent, Forks.of(levels).fork[:-1] - n, levels, n + iota(n - 1), None
-        )
+        children_first = Forks.of(levels).fork[:-1] - n
+        forks = inner.InnerTree(parent, children_first, levels, n + iota(n - 1), None)
         up, down = (partial(inner.sweep, forks, up=up) for up in (True, False))
 
         # A merge counts at the greatest height beneath it, and tied ones count as one.

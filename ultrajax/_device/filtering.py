@@ -51,7 +51,7 @@ def _walk(levels: Levels, w: Array, *operands: Array) -> Sequence[Array]:
 def _contracted(schedule: Schedule, levels: Levels, w: Array, *operands: Array) -> Sequence[Array]:
     (*t, x), n = operands, levels.n_leaves
     on_ancestor, on_child = link_products(schedule, levels, w)
-    sweep = partial(among_forks, schedule, levels, on_ancestor, on_child, fold=SUM)
+    sweep = partial(among_forks, schedule, levels, by=(on_ancestor, on_child))
     own = SUM.segments(x, levels.leaf_parent, n)
     own = add_at(own, levels.fork_parent, t[0]) if t else own
     s = sweep(own, up=True)

@@ -98,9 +98,8 @@ def _checked(levels: Levels, f: Array, stable: Array, b: Array, x: Array, step: 
 def slogdet(path: Path, levels: Levels, f: Array, factors: Elimination) -> tuple[Array, Array]:
     def along_tree(f: Array) -> tuple[Array, Array]:
         f = nan_slope_unless(_regular(path, factors), f)
-        return elimination.slogdet(
-            levels, elimination.attached(levels, edge_lengths(levels, f), factors)
-        )
+        attached = elimination.attached(levels, edge_lengths(levels, f), factors)
+        return elimination.slogdet(levels, attached)
 
     levels = opaque(levels)
     if path is Path.ASSUMED_DEFINITE:
@@ -110,9 +109,8 @@ def slogdet(path: Path, levels: Levels, f: Array, factors: Elimination) -> tuple
 
 def inverse_diagonal(path: Path, levels: Levels, f: Array, factors: Elimination) -> Array:
     def along_tree(f: Array) -> Array:
-        diagonal = elimination.inverse_diagonal(
-            levels, elimination.attached(levels, edge_lengths(levels, f), factors)
-        )
+        attached = elimination.attached(levels, edge_lengths(levels, f), factors)
+        diagonal = elimination.inverse_diagonal(levels, attached)
         return nan_unless(_regular(path, factors), diagonal)
 
     def with_pivoting(levels: Levels, needed: Array | None, points: Array) -> Array:
@@ -136,11 +134,9 @@ def _either(
     # The unused side may hold NaN, so no derivative may pass through it, not even a zero.
     stable, frozen = factors.stable, lax.stop_gradient(f)
     points = at_points(levels, jnp.where(stable, frozen, f))
-    return jax.tree.map(
-        partial(jnp.where, stable),
-        along_tree(jnp.where(stable, f, frozen)),
-        with_pivoting(levels, anywhere(~stable), points),
-    )
+    plain = along_tree(jnp.where(stable, f, frozen))
+    with_pivots = with_pivoting(levels, anywhere(~stable), points)
+    return jax.tree.map(partial(jnp.where, stable), plain, with_pivots)
 
 
 def _pivoted_terms(levels: Levels, needed: Array | None, f: Array) -> tuple[Array, Array, Array]:

@@ -8,14 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ultrajax._arguments.arrays import (
-    promoted,
-    real_operand,
-    require_length,
-    row_mask,
-    sample_shape,
-    working_dtype,
-)
+from ultrajax._arguments import arrays
 from ultrajax._core.factor import eliminate
 from ultrajax._core.operator import Ultrametric, checked
 from ultrajax._device.factorisation import elimination
@@ -37,9 +30,9 @@ def normal_logpdf(y: Any, A: Ultrametric, *, where: Any = None) -> Array:
     >>> print(f"{uj.normal_logpdf([1, -1], uj.from_dense([[3, 1], [1, 3]])):.3f}")
     -3.378
     """
-    y = real_operand(y, "y", checked(A).dtype)
-    require_length(y, -1, A.shape[0], "y")
-    mask = None if where is None else row_mask(where, y.shape)
+    y = arrays.real_operand(y, "y", checked(A).dtype)
+    arrays.require_length(y, -1, A.shape[0], "y")
+    mask = None if where is None else arrays.row_mask(where, y.shape)
     return _logpdf(A.tree._levels, A.f, y, mask)
 
 
@@ -51,7 +44,7 @@ def sample_normal(key: Array, A: Ultrametric, shape: int | Sequence[int] = ()) -
     >>> uj.sample_normal(jax.random.key(0), uj.from_dense([[3, 1], [1, 3]]), (5,)).shape
     (5, 2)
     """
-    return _sample(sample_shape(shape), key, checked(A).tree._levels, A.f)
+    return _sample(arrays.sample_shape(shape), key, checked(A).tree._levels, A.f)
 
 
 def for_each_mask(function: Callable[..., Any], where: Array | None, *columns: Array) -> Any:
@@ -70,8 +63,8 @@ def for_each_mask(function: Callable[..., Any], where: Array | None, *columns: A
 
 @jax.jit
 def _logpdf(levels: Levels, f: Array, y: Array, where: Array | None) -> Array:
-    dtype = promoted(f, y)
-    working = working_dtype(dtype)
+    dtype = arrays.promoted(f, y)
+    working = arrays.working_dtype(dtype)
     columns = jnp.moveaxis(y, -1, 0).astype(working)
 
     def densities(levels: Levels, f: Array, where: Array | None, y: Array) -> Array:
@@ -84,7 +77,7 @@ def _logpdf(levels: Levels, f: Array, y: Array, where: Array | None) -> Array:
 
 @partial(jax.jit, static_argnums=0)
 def _sample(shape: tuple[int, ...], key: Array, levels: Levels, f: Array) -> Array:
-    wide = settled(f.astype(working_dtype(f.dtype)))
+    wide = settled(f.astype(arrays.working_dtype(f.dtype)))
     noise = jax.random.normal(key, (levels.n_leaves, *shape), wide.dtype)
     draws = on_mesh(elimination.color, levels, wide, eliminate(levels, wide), noise)
     return jnp.moveaxis(draws, 0, -1).astype(f.dtype)

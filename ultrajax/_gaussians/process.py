@@ -12,26 +12,16 @@ from jax.tree_util import GetAttrKey
 
 from ultrajax._arguments import arrays
 from ultrajax._arguments.advice import warn
-from ultrajax._core.support.pickles import (
-    PICKLE_FORMAT,
-    Immutable,
-    require_format,
-    restored,
-    stored,
-)
+from ultrajax._core.support import pickles
+from ultrajax._core.support.pickles import PICKLE_FORMAT, Immutable, require_format, restored
 from ultrajax._core.tree import Tree, single
 from ultrajax._device.process import ornstein_uhlenbeck, routes
 from ultrajax._device.process.matrices import product
 from ultrajax._device.process.observations import Data
 from ultrajax._device.process.routes import Edges
+from ultrajax._gaussians import process_arguments
 from ultrajax._gaussians.posterior import Posterior
-from ultrajax._gaussians.process_arguments import (
-    by_regime,
-    checked_data,
-    reals,
-    require_shape,
-    value_shape,
-)
+from ultrajax._gaussians.process_arguments import by_regime, reals, require_shape, value_shape
 from ultrajax._host.pytrees import exportable, pytree
 from ultrajax._plumbing.sharding import on_mesh
 from ultrajax._plumbing.widening import in_float64
@@ -142,14 +132,8 @@ class TreeProcess(Immutable):
                 f"an optimum of shape {values} could be one for each trait or for each node; "
                 f"give it the shape {(n_nodes, *values)}"
             )
-        variance, transition, shift = _pulled_edges(
-            values,
-            lengths,
-            pull,
-            rate,
-            optimum,
-            tree.parents < 0 if start == "stationary" else None,
-        )
+        settles = tree.parents < 0 if start == "stationary" else None
+        variance, transition, shift = _pulled_edges(values, lengths, pull, rate, optimum, settles)
         if start == "optimum":
             root = optimum if optimum.shape in ((), values) else _at_root(tree.parents, optimum)
         return cls(tree, variance, transition=transition, shift=shift, root=root)
@@ -217,14 +201,15 @@ class TreeProcess(Immutable):
         return values
 
     def _data(self, *arguments: Any) -> Data:
-        return checked_data(self.tree, self._value_shape(), self.variance.dtype, *arguments)
+        shape, dtype = self._value_shape(), self.variance.dtype
+        return process_arguments.checked_data(self.tree, shape, dtype, *arguments)
 
     def __repr__(self) -> str:
         return f"TreeProcess({self.tree!r}, variance={getattr(self.variance, 'shape', '...')})"
 
     def __reduce__(self) -> tuple[Any, ...]:
         tree, *values = self.tree_flatten()[0]
-        return _restore_process, (PICKLE_FORMAT, tree, *map(stored, values))
+        return _restore_process, (PICKLE_FORMAT, tree, *map(pickles.stored, values))
 
     def tree_flatten(self) -> tuple[list[Any], tuple[()]]:
         return [getattr(self, name) for name in _FIELDS], ()
@@ -277,10 +262,8 @@ def _pulled_edges(values: tuple[int, ...], *parameters: Any) -> list[Array]:
     working = arrays.working_dtype(dtype)
 
     def edges(is_root: Any, t: Array, pull: Array, rate: Array, optimum: Array) -> list[Array]:
-        rate, optimum = (
-            _as_matrix(rate, k),
-            optimum[:, None] if optimum.shape == t.shape else optimum,
-        )
+        rate = _as_matrix(rate, k)
+        optimum = optimum[:, None] if optimum.shape == t.shape else optimum
         optimum = jnp.broadcast_to(optimum, (len(t), k)).T[:, None]
         if pull.ndim == 2:
             T, decay, Q = ornstein_uhlenbeck.with_a_pull_matrix(t, pull, rate)
@@ -309,19 +292,16 @@ def _edges(P: TreeProcess, dtype: Any) -> Edges:
 
     root = None if P.root is None else shaped(jnp.broadcast_to(P.root, k), k)
     variance, transition = (shaped(array, n_nodes, k, k) for array in (P.variance, P.transition))
-    return Edges(
-        (P.tree._levels, P.tree._nodes), variance, transition, shaped(P.shift, n_nodes, k), root
-    )
+    shift = shaped(P.shift, n_nodes, k)
+    return Edges((P.tree._levels, P.tree._nodes), variance, transition, shift, root)
 
 
 def _columns(data: Data, dtype: Any) -> Data:
     """In the working dtype, with every default filled in and every array 2-D."""
     y, where, noise, at, design = data
     where = jnp.ones_like(y, bool) if where is None else where
-    y, noise, design = jax.tree.map(
-        lambda array: array.astype(arrays.working_dtype(dtype)).reshape(len(y), -1),
-        (y, jnp.broadcast_to(noise, y.shape), design),
-    )
+    given, working = (y, jnp.broadcast_to(noise, y.shape), design), arrays.working_dtype(dtype)
+    y, noise, design = jax.tree.map(lambda array: array.astype(working).reshape(len(y), -1), given)
     return Data(y, where.reshape(y.shape), noise, at, design)
 
 
@@ -337,9 +317,8 @@ def _moments(P: TreeProcess, data: Data) -> tuple[Array, Array, tuple[Any, ...]]
     mean, variance = on_mesh(routes.moments, _edges(P, dtype), columns := _columns(data, dtype))
     mean, variance = mean.reshape(P.variance.shape[:2]), variance.reshape(P.variance.shape)
     # What is ignored may be NaN, and `jax_debug_nans` would find it in a result.
-    noise, design = jax.tree.map(
-        lambda array: jnp.where(columns.where, array, 0), (columns.noise, columns.design)
-    )
+    unmasked = columns.noise, columns.design
+    noise, design = jax.tree.map(lambda array: jnp.where(columns.where, array, 0), unmasked)
     return mean.astype(dtype), variance.astype(dtype), (columns.where, noise, columns.at, design)
 
 
@@ -355,9 +334,8 @@ def _sample_posterior(shape: tuple[int, ...], key: Array, posterior: ProcessPost
     data = Data(jnp.zeros_like(noise), posterior._where, noise, posterior._at, posterior._design)
     edges = _edges(posterior._prior, mean.dtype)
     deviations = on_mesh(partial(routes.deviations, shape), edges, data, key)
-    return jnp.expand_dims(mean, range(len(shape))) + deviations.reshape(shape + mean.shape).astype(
-        mean.dtype
-    )
+    deviations = deviations.reshape(shape + mean.shape).astype(mean.dtype)
+    return jnp.expand_dims(mean, range(len(shape))) + deviations
 
 
 def _restore_process(version: int, tree: Tree, *values: Any) -> TreeProcess:

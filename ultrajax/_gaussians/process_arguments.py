@@ -59,16 +59,14 @@ def checked_data(
         design = arrays.real_operand(design, "design", dtype)
         require_shape(design, "design", (m, *values), meaning=f", one row for each {rows}")
     shape = (m, *values) if design is None else (m,)
-    require_shape(
-        y, "y", shape, meaning=f", one row for each {rows} (jax.vmap gives more data sets)"
-    )
+    meaning = f", one row for each {rows} (jax.vmap gives more data sets)"
+    require_shape(y, "y", shape, meaning=meaning)
     if where is not None:
         where = arrays.boolean_mask(where)
         require_shape(where, "where", shape, meaning=", like y")
     _check_noise(noise, shape)
-    return Data(
-        y, where, noise if isinstance(noise, Array) else arrays.to_device(noise), at, design
-    )
+    noise = noise if isinstance(noise, Array) else arrays.to_device(noise)
+    return Data(y, where, noise, at, design)
 
 
 def _check_noise(noise: Any, shape: Shape) -> None:

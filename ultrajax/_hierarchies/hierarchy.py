@@ -84,9 +84,7 @@ class Hierarchy:
     ) -> "Hierarchy":
         """Returns the hierarchy of a table with one row for each edge, in any order.
 
-        A row may be repeated.
-
-        Leaves, and then inner nodes, are numbered as they first appear in `children`.
+        Rows may repeat. Leaves, then inner nodes, are numbered as they first appear in `children`.
 
         Args:
             children, parents: any hashable names. A root has a missing parent, such as `None`
@@ -119,9 +117,7 @@ class Hierarchy:
     def from_paths(cls, paths: Any, *, lengths: Any = None, sep: str | None = None) -> "Hierarchy":
         """Returns the hierarchy of one lineage per row, outermost first and of any length.
 
-        Missing labels are skipped.
-
-        A node's name is its path, as a tuple.
+        Missing labels are skipped. A node's name is its path, as a tuple.
 
         Args:
             lengths: a scalar, or one number for each level. There is then always an unnamed root
@@ -250,7 +246,6 @@ class Hierarchy:
         """Returns the operator of the longest path down from the common ancestor of two rows.
 
         Its rows are as in `covariance`.
-
         Twice that is the patristic distance in a dated tree. A row on an inner node has that
         node's height on the diagonal, and not 0. For costs, use `D.add_diagonal(-D.diagonal())`.
 
@@ -268,9 +263,8 @@ class Hierarchy:
             label = "·" if name is None else f"{name!s:.60}"
             return label if self._parents[node] < 0 else f"{label}: {self.lengths[node]:.6g}"
 
-        drawn = drawing.format_tree(
-            sorted_preorder(self._parents, self._n_leaves), describe, _LINES_SHOWN
-        )
+        preorder = sorted_preorder(self._parents, self._n_leaves)
+        drawn = drawing.format_tree(preorder, describe, _LINES_SHOWN)
         return f"Hierarchy of {self._n_leaves:,} leaves and {len(self.names):,} nodes\n{drawn}"
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -370,11 +364,8 @@ def of_file(tree: FileTree, default_length: float | None, inner_names: bool = Tr
     names: list[str | None] = [None] * len(inner)
     if inner_names and labelled:
         names = [tree.inner_label(node) or None for node in inner.tolist()]
-    aliases = {
-        own: label
-        for own, label in zip(written, tree.labels)
-        if own != label and plain(own) == plain(label)
-    }
+    pairs = zip(written, tree.labels)
+    aliases = {own: label for own, label in pairs if own != label and plain(own) == plain(label)}
     origins = np.append(tips, inner)
     lengths = tree.lengths(default_length)[origins]
     return _new(renumbered(parents, origins), [*tree.labels, *names], lengths, "file", aliases)
@@ -403,9 +394,8 @@ def _of_forest(forest: Forest, top_lengths: Any, source: str, sep: str | None = 
     """The roots get a common one on edges of `top_lengths`, unless that is `None`."""
     parents, names, lengths, number, *_ = forest
     is_root = parents < 0
-    lengths = np.where(
-        is_root, 0.0 if top_lengths is None else top_lengths, 1.0 if lengths is None else lengths
-    )
+    top_lengths = 0.0 if top_lengths is None else top_lengths
+    lengths = np.where(is_root, top_lengths, 1.0 if lengths is None else lengths)
     if top_lengths is not None:
         parents = np.r_[np.where(is_root, len(parents), parents), -1]
         names, lengths = [*names, None], np.r_[lengths, 0]

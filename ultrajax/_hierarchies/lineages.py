@@ -50,9 +50,8 @@ def of_paths(paths: Any, lengths: Any, sep: str | None) -> Forest:
     suspicions.warn_of_split_taxa(parents, names, levels)
     if lengths is None:
         return Forest(parents, names, None)
-    return Forest(
-        parents, names, _edge_lengths(lengths, parents, np.array(levels), max(map(len, rows)))
-    )
+    width = max(map(len, rows))
+    return Forest(parents, names, _edge_lengths(lengths, parents, np.array(levels), width))
 
 
 def _edge_lengths(lengths: Any, parents: np.ndarray, levels: np.ndarray, width: int) -> np.ndarray:
@@ -64,10 +63,8 @@ def _edge_lengths(lengths: Any, parents: np.ndarray, levels: np.ndarray, width: 
             f"lengths must be a scalar or have shape ({width},), one number for each level of "
             f"paths, got {given.shape}"
         )
-    given, first = (
-        given if given.ndim else np.full(width, given),
-        np.where(parents < 0, 0, levels[parents] + 1),
-    )
+    given = given if given.ndim else np.full(width, given)
+    first = np.where(parents < 0, 0, levels[parents] + 1)
     # Each span is summed by itself, since a difference of depths would round a short one away.
     return np.add.reduceat(np.r_[given, 0], np.column_stack([first, levels + 1]).ravel())[::2]
 
@@ -84,9 +81,8 @@ def _labels(rows: Any, name: str, sep: str | None) -> list[list[Any]]:
     labelled = []
     for row in as_list(rows, name):
         if sep is not None and isinstance(row, str):
-            labels = [
-                None if _BARE_RANK.fullmatch(x) else x for x in map(str.strip, row.split(sep))
-            ]
+            stripped = map(str.strip, row.split(sep))
+            labels = [None if _BARE_RANK.fullmatch(label) else label for label in stripped]
         elif sep is not None and not isinstance(row, Iterable) and is_missing(row):
             labels = []
         elif isinstance(row, Mapping):

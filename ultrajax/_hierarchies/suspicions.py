@@ -32,11 +32,7 @@ def of_marks(loops: tuple[Any, ...], unlisted: tuple[Any, ...], n_roots: int) ->
 
 def own_parents(loops: list[Any]) -> str:
     """Every one is named, since a single typo may hide among many true roots."""
-    which = (
-        f"{loops[0]!r} is its"
-        if len(loops) == 1
-        else f"{', '.join(map(repr, loops))} are each their"
-    )
+    which = ", ".join(map(repr, loops)) + (" is its" if len(loops) == 1 else " are each their")
     return f"{which} own parent, which marks a root but may be a typo for another parent. "
 
 

@@ -12,6 +12,7 @@ from ultrajax._arguments.arrays import host_numbers
 from ultrajax._arguments.names import is_missing
 from ultrajax._hierarchies.lookup import UNKNOWN, numbers_of
 from ultrajax._hierarchies.suspicions import own_parents
+from ultrajax._host import topology
 
 
 class Forest(NamedTuple):
@@ -135,11 +136,7 @@ def _require_children(children: list[Any]) -> None:
 
 
 def of_parents(parents: Any, lengths: Any) -> Forest:
-    given = host_numbers(parents, "parents")
-    if given.ndim != 1 or given.size == 0:
-        raise ValueError(f"parents must be a non-empty 1-D array, got shape {given.shape}")
-    if given.dtype.kind not in "iuf":
-        raise TypeError(f"parents must be integers, got dtype {given.dtype}")
+    given = topology.parent_array(host_numbers(parents, "parents"))
     if (bad := np.flatnonzero((given != np.floor(given)) | (given >= len(given)))).size:
         raise ValueError(
             f"parents[{bad[0]}] is {given[bad[0]]}, but the nodes are 0..{len(given) - 1}, and a "
@@ -179,9 +176,8 @@ def whole(label: Any) -> Any:
 def _lengths(lengths: Any, names: list[Any], has_parent: np.ndarray) -> np.ndarray:
     """A root's length is not read."""
     try:
-        if getattr(lengths, "dtype", np.dtype(object)).kind not in "iuf" or np.ma.is_masked(
-            lengths
-        ):
+        is_numeric = getattr(lengths, "dtype", np.dtype(object)).kind in "iuf"
+        if not is_numeric or np.ma.is_masked(lengths):
             lengths = [np.nan if is_missing(x) else x for x in as_list(lengths, "lengths")]
         given = np.asarray(lengths, float)
     except ValueError as error:

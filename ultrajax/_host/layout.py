@@ -45,9 +45,8 @@ def build_layout(parents: np.ndarray, n_leaves: int) -> Layout:
     if n_bundles(n_leaves, len(parents)):
         holder = np.append(np.arange(n_leaves, dtype=np.int32), levels.node)[point]
         arrays = jax.tree.leaves(build_bundles(parents, n_leaves, holder))
-        ordering = replace(
-            ordering, minima=np.concatenate([ordering.minima, *map(np.ravel, arrays)])
-        )
+        minima = np.concatenate([ordering.minima, *map(np.ravel, arrays)])
+        ordering = replace(ordering, minima=minima)
     return levels, Nodes(parents, point, order), ordering
 
 
@@ -66,10 +65,8 @@ def unpacked_bundles(minima: Any, n: int, n_nodes: int) -> Bundles | None:
 
 
 def layout_shapes(n: int, n_nodes: int) -> Layout:
-    inner, packed = (
-        indices(n_nodes - n),
-        sum(x.size for x in jax.tree.leaves(_bundles_shapes(n, n_nodes))),
-    )
+    inner = indices(n_nodes - n)
+    packed = sum(x.size for x in jax.tree.leaves(_bundles_shapes(n, n_nodes)))
     ordering = Ordering(indices(n), indices(2 * n + packed))
     return levels_shapes(n), Nodes(indices(n_nodes), inner, inner), ordering
 

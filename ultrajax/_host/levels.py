@@ -120,9 +120,8 @@ def build_levels(preorder: Preorder) -> tuple[Levels, np.ndarray]:
 def _binary_tree(preorder: Preorder) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Give every node that has a next sibling a fork, joining it to the later siblings.
 
-    Forks are numbered in pre-order, and leaf i is `n_forks + i`. Returns the two
-    children of each fork in turn, each fork's node, and what stands for each
-    position of the pre-order.
+    Forks are numbered in pre-order, and leaf i is `n_forks + i`. Returns the two children of each
+    fork in turn, each fork's node, and what stands for each position of the pre-order.
     """
     has_fork = preorder.next_sibling >= 0
     forked = has_fork.nonzero()[0]

@@ -11,10 +11,8 @@ def spanning_forest(edges: np.ndarray, weights: np.ndarray, n: int, widest: bool
     # Half precision has no fast `minimum.at`.
     keys = weights.astype(np.float32) if weights.itemsize < 4 else weights
     if widest:
-        edges, keys = (
-            edges[::-1],
-            (np.negative if keys.dtype.kind == "f" else np.invert)(keys[::-1]),
-        )
+        opposite = np.negative if keys.dtype.kind == "f" else np.invert
+        edges, keys = edges[::-1], opposite(keys[::-1])
     heads, tails = edges.T.astype(np.int32, order="C")
     taken = _boruvka(heads, tails, np.ascontiguousarray(keys), n)
     taken = taken[np.argsort(keys[taken], kind="stable")]

@@ -19,9 +19,8 @@ def depths(parents: np.ndarray, order: np.ndarray, lengths: np.ndarray) -> np.nd
 def heights(parents: np.ndarray, order: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """The longest path from each node down to a leaf."""
     longest, upward = np.where(child_counts(parents) > 0, -np.inf, 0).tolist(), order[:0:-1]
-    for node, parent, length in zip(
-        *(x.tolist() for x in (upward, parents[upward], lengths[upward]))
-    ):
+    edges = zip(upward.tolist(), parents[upward].tolist(), lengths[upward].tolist())
+    for node, parent, length in edges:
         longest[parent] = max(longest[parent], longest[node] + length)
     return _finite(longest)
 

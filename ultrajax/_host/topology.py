@@ -9,14 +9,18 @@ from scipy.sparse.csgraph import connected_components
 MAX_NODES = 2**29
 
 
-def checked_parents(parents: ArrayLike) -> tuple[np.ndarray, int]:
-    """Return `parents` as a new int32 array with -1 at the root, and the number of leaves."""
+def parent_array(parents: ArrayLike) -> np.ndarray:
     given = np.asarray(parents)
     if given.ndim != 1 or given.size == 0:
         raise ValueError(f"parents must be a non-empty 1-D array, got shape {given.shape}")
     if given.dtype.kind not in "iuf":
         raise TypeError(f"parents must be integers, got dtype {given.dtype}")
-    n_nodes = len(given)
+    return given
+
+
+def checked_parents(parents: ArrayLike) -> tuple[np.ndarray, int]:
+    """Return `parents` as a new int32 array with -1 at the root, and the number of leaves."""
+    n_nodes = len(given := parent_array(parents))
     if n_nodes > MAX_NODES:
         raise ValueError(f"a tree has at most {MAX_NODES:,} nodes, got {n_nodes:,}")
     if given.dtype.kind == "f" and (fractions := np.flatnonzero(given != np.floor(given))).size:

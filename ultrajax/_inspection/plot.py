@@ -43,9 +43,8 @@ def plot(A: Ultrametric, labels: Iterable[Any] | None = None, *, max_leaves: int
     with jax.ensure_compile_time_eval():
         dense = jax.device_get(view.to_dense(max_size=None)).astype(float)
 
-    figure, (tree_axes, map_axes) = plt.subplots(
-        1, 2, figsize=(10, 6), sharey=True, width_ratios=(1, 2), layout="constrained"
-    )
+    layout: dict[str, Any] = {"figsize": (10, 6), "width_ratios": (1, 2), "layout": "constrained"}
+    figure, (tree_axes, map_axes) = plt.subplots(1, 2, sharey=True, **layout)
     f = jax.device_get(view.f).astype(float)
     tree_axes.add_collection(LineCollection(_branches(view, f), colors="0.2", linewidths=0.6))
     tree_axes.autoscale_view()

@@ -68,9 +68,8 @@ def _jvp(arrays: Sequence[Array], tangents: Sequence[Any], **static: Any) -> Any
         return _product.bind(*arrays, **static), _product.bind(*arrays[:-1], tangents[-1], **static)
     if _has_many_rows(arrays[-1], static["axis"]):
         changes = [tangents[k] for k in moving]
-        slopes = _slope.bind(
-            *arrays, *changes, moving=tuple(moving), like=(len(arrays) - 1,), **static
-        )
+        places = {"moving": tuple(moving), "like": (len(arrays) - 1,)}
+        slopes = _slope.bind(*arrays, *changes, **places, **static)
         return _product.bind(*arrays, **static), slopes
     function = of_chosen(partial(_in_passes, **static), arrays, moving)
     y, slope = jax.jvp(function, [arrays[k] for k in moving], [tangents[k] for k in moving])
@@ -160,9 +159,7 @@ ad.primitive_jvps[_product] = _jvp
 ad.primitive_transposes[_product] = _transpose
 defbatching(_product, _batch)
 # It takes the product's arguments, and then the changes in those that are `moving`.
-_slope = primitive(
-    "product_slope", lambda schedule, *operands, **static: _slope_in_passes(*operands, **static)
-)
+_slope = primitive("product_slope", lambda _, *args, **static: _slope_in_passes(*args, **static))
 _transformed_as(_slope, _slope_in_passes)
 ad.primitive_transposes[_slope] = _transpose_slope
 # It takes the product's arguments and a cotangent, and gives cotangents `like` some of the former.

@@ -23,18 +23,16 @@ def gather_or(default: Any, values: Array, index: Array) -> Array:
     return values.at[index].get(mode="fill", fill_value=default, wrap_negative_indices=False)
 
 
-def gather_or_zero(values: Array, index: Array) -> Array:
-    """The transpose of `add_at`."""
-    return gather_or(0, values, index)
-
-
 def _scatter(method: str, values: Array, index: Array, updates: Any) -> Array:
     """`values.at[index].method(updates)`, in place. `NONE` drops an update."""
     return getattr(values.at[index], method)(updates, mode="drop", wrap_negative_indices=False)
 
 
 add_at, set_at, min_at = (partial(_scatter, method) for method in ("add", "set", "min"))
+gather_or_zero = partial(gather_or, 0)  # The transpose of `add_at`.
 iota = partial(lax.iota, jnp.int32)
+window = partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
+with_window = partial(lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
 
 
 def parent_slots(levels: Levels) -> Array:
@@ -92,12 +90,8 @@ class Fold(NamedTuple):
 # By default a reduction widens integers.
 SUM = Fold(jnp.add, add_at, partial(jnp.sum, promote_integers=False))
 MAXIMUM = Fold(_larger, partial(_scatter, "max"), _max_along, neutral=-math.inf)
-PRODUCT = Fold(
-    jnp.multiply,
-    partial(_scatter, "multiply"),
-    partial(jnp.prod, promote_integers=False),
-    neutral=1,
-)
+_product = partial(jnp.prod, promote_integers=False)
+PRODUCT = Fold(jnp.multiply, partial(_scatter, "multiply"), _product, neutral=1)
 
 
 class Level(NamedTuple):
@@ -108,24 +102,23 @@ class Level(NamedTuple):
     owns: Array
 
     def read(self, values: Array, axis: int = 0) -> Array:
-        return lax.dynamic_slice_in_dim(
-            values, self.start, self.width, axis, allow_negative_indices=False
-        )
+        return window(values, self.start, self.width, axis)
 
     def links(self, link: Array) -> Array:
         """The window of the last axis, with `NONE` for the slots of other steps."""
-        window = self.read(link, link.ndim - 1)
-        return jnp.where(jnp.broadcast_to(self.owns, window.shape), window, NONE)
+        links = self.read(link, link.ndim - 1)
+        return jnp.where(jnp.broadcast_to(self.owns, links.shape), links, NONE)
 
     def write(self, values: Array, rows: Array) -> Array:
         return self.overwrite(values, jnp.where(align(self.owns, rows), rows, self.read(values)))
 
     def overwrite(self, values: Array, rows: Array) -> Array:
         """`write` for the whole window, which is quicker."""
-        return lax.dynamic_update_slice_in_dim(
-            values, rows, self.start, 0, allow_negative_indices=False
-        )
+        return with_window(values, rows, self.start, 0)
 
     def among_points(self, n_leaves: int) -> "Level":
         """The same window in an array over the points."""
         return self._replace(start=self.start + n_leaves)
+
+
+Turn = Callable[[Level, State], State]

@@ -98,27 +98,19 @@ class Kernel:
         n_results: int = 1,
     ) -> None:
         def run(
-            schedule: Schedule,
-            *flat: Array,
-            structure: Any,
-            stacked: int,
-            step: Step = step,
-            **static: Any,
+            schedule: Schedule, *flat: Array, structure: Any, stacked: int, **static: Any
         ) -> Any:
-            if (
-                stacked
-                and isinstance(schedule, Cpu)
-                and schedule.takes_turns(flat[-1].shape[stacked])
-            ):
-                each = partial(run, schedule, structure=structure, stacked=stacked - 1, step=step)
+            shape = flat[-1].shape[stacked:]
+            if stacked and isinstance(schedule, Cpu) and schedule.takes_turns(shape[0]):
+                each = partial(run, schedule, structure=structure, stacked=stacked - 1)
                 return lax.map(lambda one: each(*one, **static), flat)
-            indices, arrays = _unflattened(structure, flat)
+            (indices, arrays), kind = _unflattened(structure, flat), static.pop("step", step)
             tree, is_safe = indices if isinstance(indices, Float32Safety) else (indices, False)
             form = _mapped(partial(contracted, schedule, **static), stacked)
             if not isinstance(schedule, Cpu):
                 return form(tree, *arrays)
-            dtype, shape = arrays[-1].dtype, arrays[-1].shape[stacked:]
-            work = Work(step, dtype, shape[0], shape[rank:], stacked, rank, n_results, is_safe)
+            dtype = arrays[-1].dtype
+            work = Work(kind, dtype, shape[0], shape[rank:], stacked, rank, n_results, is_safe)
             return schedule.run(form, walk and partial(walk, **static), work, tree, arrays)
 
         self._primitive = primitive(name, run, n_results)

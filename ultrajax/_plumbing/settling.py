@@ -45,11 +45,11 @@ def _through_an_idle_loop(x: Array, cpu_only: bool) -> Array:
     This one never turns, and has nothing in it to compile. The barriers keep it from being removed.
     """
     never = lax.optimization_barrier(np.False_)
-    return lax.while_loop(
-        lambda state: state[0],
-        lambda state: (state[0], lax.optimization_barrier(state[1])),
-        (never, x),
-    )[1]
+
+    def idle(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        return state[0], lax.optimization_barrier(state[1])
+
+    return lax.while_loop(lambda state: state[0], idle, (never, x))[1]
 
 
 _settle = Primitive("ultrajax_settle")
@@ -58,16 +58,13 @@ _settle.def_abstract_eval(lambda typ, **_: typ)
 ad.deflinear2(_settle, lambda cotangent, x, **_: [cotangent])
 ad.primitive_jvps[_settle] = lambda xs, tangents, **how: (settled(*xs, **how), *tangents)
 defbatching(_settle, lambda xs, axes, **how: (settled(*xs, **how), *axes))
-mlir.register_lowering(_settle, mlir.lower_fun(_behind_a_barrier, multiple_results=False))
-mlir.register_lowering(
-    _settle, mlir.lower_fun(_through_an_idle_loop, multiple_results=False), platform="cpu"
-)
+_lowered = partial(mlir.lower_fun, multiple_results=False)
+mlir.register_lowering(_settle, _lowered(_behind_a_barrier))
+mlir.register_lowering(_settle, _lowered(_through_an_idle_loop), platform="cpu")
 
 _store = Primitive("ultrajax_store")
 _store.def_impl(lambda x: x)
 _store.def_abstract_eval(lambda typ: typ)
 ad.deflinear2(_store, lambda cotangent, x: [_store.bind(ad.instantiate_zeros(cotangent))])
 batching.defvectorized(_store)
-mlir.register_lowering(
-    _store, mlir.lower_fun(partial(settled, cpu_only=True), multiple_results=False)
-)
+mlir.register_lowering(_store, _lowered(partial(settled, cpu_only=True)))

@@ -71,9 +71,8 @@ def fenced(x: Array, n_axes: int) -> Array:
     The compiler cannot carry a split through a slice whose start it does not know. Unlike a
     sharding constraint this needs no mesh, which may be unknown while a function is traced.
     """
-    padded = lax.pad(
-        x, np.zeros((), x.dtype), [(0, int(axis < n_axes), 0) for axis in range(x.ndim)]
-    )
+    widths = [(0, int(axis < n_axes), 0) for axis in range(x.ndim)]
+    padded = lax.pad(x, np.zeros((), x.dtype), widths)
     start = lax.optimization_barrier(np.int32(0))
     starts = [start if axis < n_axes else np.int32(0) for axis in range(x.ndim)]
     return lax.dynamic_slice(padded, starts, x.shape, allow_negative_indices=False)

@@ -65,9 +65,8 @@ def walk(
 
     # By itself XLA does this only for a step that touches under 1 kB. The attribute is
     # undocumented, and the result is the same without it.
-    return set_xla_metadata(
-        native_loop(opaque(table)), xla_cpu_small_call="true", inlineable="false"
-    )
+    filled = native_loop(opaque(table))
+    return set_xla_metadata(filled, xla_cpu_small_call="true", inlineable="false")
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -41,9 +41,8 @@ def tree_from_host(
         return laid_out(np.r_[n + np.arange(2 * n - 2) // 2, -1], zeros)
 
     all_types = layout_shapes(n, 2 * n - 1), types
-    (arrays, others), valid = call_host(
-        lambda *given: laid_out(*builder(*given)), any_tree, all_types, arguments
-    )
+    answer = call_host(lambda *given: laid_out(*builder(*given)), any_tree, all_types, arguments)
+    (arrays, others), valid = answer
     return Tree(*arrays), others, valid
 
 

@@ -75,9 +75,8 @@ def _choose(is_alive: Array, left: Array, right: Array, start: Array, stop: Arra
     position, is_end = iota(len(left)), is_alive & ~left & ~right
     past_end = lax.cummin(jnp.where(is_alive & (left ^ right), NONE, position), reverse=True)
     may_go, on_end = (past_end - position) & 1 == 1, jnp.roll(is_end, -1)
-    ends, links, pairs = lax.cumsum(
-        jnp.stack([is_end, may_go, may_go & on_end]).astype(np.int32), 1
-    )
+    flags = jnp.stack([is_end, may_go, may_go & on_end])
+    ends, links, pairs = lax.cumsum(flags.astype(np.int32), 1)
 
     # All ends go, and the first links fill the round.
     middle = start + ends[-1]

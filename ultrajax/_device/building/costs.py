@@ -35,9 +35,8 @@ def symmetric(given: Array, n: int, where: Array | None, dtype: Any) -> Read:
         is_half, T = is_empty[0] ^ is_empty[1], mirror.astype(dtype)
         sizes = jnp.maximum(abs(D), abs(T))
         differs = (D != T) & (sizes < jnp.inf)
-        logs = jnp.log(jnp.where(differs, sizes, 1)).sum() / jnp.maximum(
-            differs.sum(dtype=dtype), 1
-        )
+        n_differing = jnp.maximum(differs.sum(dtype=dtype), 1)
+        logs = jnp.log(jnp.where(differs, sizes, 1)).sum() / n_differing
         pair = (D, T) if jnp.issubdtype(given.dtype, jnp.floating) else (exact, mirror)
         is_close = is_half | is_rounding(jnp, *pair, jnp.exp(logs), given.dtype)
         D = jnp.where(is_half, D + T, D / 2 + T / 2)

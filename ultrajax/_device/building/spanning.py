@@ -85,9 +85,8 @@ def _prim(costs_from: Callable[[Array], Array], n: int) -> Linkage:
 
     start: tuple[Array, ...] = own[0], jnp.full_like(costs_from(own[0]), jnp.inf), 0 * own
     lengths, nearest, vertices = lax.scan(join, varying_alike(start), length=n - 1)[1]
-    lengths, low, high, gap = lax.sort(
-        (lengths, jnp.minimum(nearest, vertices), jnp.maximum(nearest, vertices), own[:-1])
-    )
+    low, high = jnp.minimum(nearest, vertices), jnp.maximum(nearest, vertices)
+    lengths, low, high, gap = lax.sort((lengths, low, high, own[:-1]))
     merge = set_at(gap, gap, own[:-1])
     above = parents_from_gaps(jnp.pad(vertices, (1, 0)), -merge)
     parents = jnp.where(above < 0, -1, n + gather(merge, above - n))
@@ -122,9 +121,8 @@ def _exits(costs: Array, component: Array) -> _Edges:
     """The first edge out of each component, at the vertex that names it, or else `NONE`."""
     own, is_apart = iota(len(costs)), component[:, None] != component[None]
     # A row's first minimum is its first edge.
-    length, near = _first_least(
-        jnp.where(is_apart, costs, jnp.inf), jnp.where(is_apart, own[None], NONE)
-    )
+    outward = jnp.where(is_apart, costs, jnp.inf)
+    length, near = _first_least(outward, jnp.where(is_apart, own[None], NONE))
 
     keys = length, jnp.minimum(own, near), jnp.maximum(own, near)
     is_first, best = near != NONE, []

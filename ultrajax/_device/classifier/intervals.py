@@ -71,12 +71,11 @@ def along_steps(paths: Paths, labels: Array, logits: Array) -> tuple[Array, LogS
     single = place if paths.order is None else gather(paths.order, place)
     logit = picked(logits, single)
     top = top_or_zero(lax.stop_gradient(logit))
-    return path, LogSums(
-        *(
-            jnp.concatenate([above, jnp.where(path[-1] == path[-2], above[-1], own)[None]])
-            for above, own in zip(upper, (top, jnp.exp(logit - top)))
-        )
-    )
+    parts = [
+        jnp.concatenate([above, jnp.where(path[-1] == path[-2], above[-1], own)[None]])
+        for above, own in zip(upper, (top, jnp.exp(logit - top)))
+    ]
+    return path, LogSums(*parts)
 
 
 def _masks_pay(n_intervals: int, m: int, is_shuffled: bool) -> bool:
@@ -119,9 +118,8 @@ def _by_blocks(blocks: Array, start: Array, stop: Array) -> LogSums:
     n_blocks, size = blocks.shape[-2:]
     block_top = jnp.max(lax.stop_gradient(blocks), -1)
     # A CPU's exponential is half as fast inside a reduction.
-    block_total = settled(jnp.exp(blocks - top_or_zero(block_top)[..., None]), cpu_only=True).sum(
-        -1
-    )
+    exponentials = settled(jnp.exp(blocks - top_or_zero(block_top)[..., None]), cpu_only=True)
+    block_total = exponentials.sum(-1)
 
     start, stop = (jnp.moveaxis(bound, 0, -1)[..., None] for bound in (start, stop))
     first, last = start // size, (stop - 1) // size
@@ -166,9 +164,8 @@ def picked(values: Array, numbers: Array) -> Array:
 
 
 def picked_blocks(blocks: Array, numbers: Array) -> Array:
-    return jnp.take_along_axis(
-        blocks, numbers[..., None], -2, mode="clip", wrap_negative_indices=False
-    )
+    numbers = numbers[..., None]
+    return jnp.take_along_axis(blocks, numbers, -2, mode="clip", wrap_negative_indices=False)
 
 
 def block_size(m: int) -> int:

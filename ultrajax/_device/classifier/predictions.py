@@ -4,13 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ultrajax._device.classifier.intervals import (
-    along_steps,
-    block_size,
-    in_blocks,
-    picked,
-    picked_blocks,
-)
+from ultrajax._device.classifier import intervals
+from ultrajax._device.classifier.intervals import along_steps, block_size, in_blocks, picked
 from ultrajax._device.guards import top_or_zero
 from ultrajax._device.sums import folds
 from ultrajax._device.sums.folds import Branches
@@ -30,7 +25,8 @@ def likeliest(logits: Array) -> Array:
         return lax.argmax(logits, logits.ndim - 1, np.int32)
     blocks = in_blocks(logits, block_size(m))
     best = likeliest(jnp.max(blocks, -1))
-    return best * blocks.shape[-1] + likeliest(picked_blocks(blocks, best[..., None])[..., 0, :])
+    within = intervals.picked_blocks(blocks, best[..., None])[..., 0, :]
+    return best * blocks.shape[-1] + likeliest(within)
 
 
 def has_answer(logits: Array) -> Array:
@@ -49,9 +45,8 @@ def first_confident(
     least = jnp.log(jnp.maximum(confidence, 0))
     least -= _SLACK * jnp.finfo(logits.dtype).eps * (1 + jnp.abs(least))
     if paths.steps is None:
-        start, stop, depth = (
-            lax.broadcast_to_rank(x, logits.ndim) for x in (paths.start, paths.stop, depth)
-        )
+        of_nodes = paths.start, paths.stop, depth
+        start, stop, depth = (lax.broadcast_to_rank(x, logits.ndim) for x in of_nodes)
         place, odds = gather(paths.start, best)[..., None], _odds(tree, logits)
         enough = jnp.exp(least)[..., None] * jnp.max(odds, -1, keepdims=True)
         qualifies = (odds >= enough) & (odds > 0) & (start <= place) & (place < stop)

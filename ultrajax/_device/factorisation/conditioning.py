@@ -80,9 +80,8 @@ def deviations(model: Model, white: Array) -> Array:
     Matheron's rule: a draw from the prior, less the mean that its own data would give.
     """
     factors, (of_edges, of_rows) = _eliminated(model), jnp.split(white, [len(model.lengths)])
-    z = node_path_sums(
-        Branches.of(model.levels, model.nodes, None), scaled(root(model.lengths), of_edges)
-    )
+    branches = Branches.of(model.levels, model.nodes, None)
+    z = node_path_sums(branches, scaled(root(model.lengths), of_edges))
     y = z[: len(of_rows)] + scaled(root(model.noise), of_rows)
     y = jnp.where(align(model.observed, y), y, 0)
     return z - _mean(model, factors, y, elimination.contrasts(model.levels, factors.shares, y))
@@ -101,9 +100,8 @@ def are_variances(values: Array) -> Array:
 
 def _eliminated(model: Model) -> Elimination:
     w = model.w + jnp.pad(model.noise, (0, len(model.noise)))
-    return elimination.attached(
-        model.levels, w, elimination.eliminate(model.levels, w, model.observed)
-    )
+    factors = elimination.eliminate(model.levels, w, model.observed)
+    return elimination.attached(model.levels, w, factors)
 
 
 def _mean(model: Model, factors: Elimination, y: Array, contrasts: Array) -> Array:
@@ -114,9 +112,8 @@ def _mean(model: Model, factors: Elimination, y: Array, contrasts: Array) -> Arr
     # y - noise α is exact at a noiseless row, but cancels at a noisy one.
     sharp = model.observed & (model.noise <= model.w[:n])
     leaves = jnp.where(align(sharp, y), y - scaled(model.noise, alpha[:n]), points[:n])
-    inner = nodes.at_inner(model.nodes, points) - scaled(
-        model.above_point, nodes.at_inner(model.nodes, alpha)
-    )
+    to_point = scaled(model.above_point, nodes.at_inner(model.nodes, alpha))
+    inner = nodes.at_inner(model.nodes, points) - to_point
     return jnp.concatenate([leaves, inner])
 
 
@@ -145,9 +142,8 @@ def _variance(model: Model, factors: Elimination) -> Array:
 @_variance.defjvp
 def _variance_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     def in_full(model: Model, factors: Elimination) -> Array:
-        kappa = elimination.inverse_sums(
-            model.levels, factors.shares, without_zeros(factors.pivots)
-        )
+        pivots = without_zeros(factors.pivots)
+        kappa = elimination.inverse_sums(model.levels, factors.shares, pivots)
         return _variance_given(model, factors, kappa)
 
     return jax.jvp(in_full, primals, tangents)
@@ -157,9 +153,8 @@ def _variance_given(model: Model, factors: Elimination, kappa: Array) -> Array:
     levels, n = model.levels, len(model.noise)
     unseen = factors.variances == UNSEEN
     shared = factors.shares.edge * (factors.shares.edge * jnp.where(unseen, 0, factors.variances))
-    R = jnp.concatenate(
-        [model.noise, add_at(jnp.zeros_like(model.noise), parent_slots(levels), shared)]
-    )
+    of_forks = add_at(jnp.zeros_like(model.noise), parent_slots(levels), shared)
+    R = jnp.concatenate([model.noise, of_forks])
     kept, added = _Edge(model.w, R, unseen, kappa).kept_and_added()
     points = sweeps.binary_path_sums(levels, added, sweeps.multipliers(levels, kept * kept))
 

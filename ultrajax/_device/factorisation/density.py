@@ -37,9 +37,8 @@ def log_density(
 def whitened(levels: Levels, w: Array, observed: Array, y: Array) -> tuple[Array, Array]:
     """`(n, ...)` standardised contrasts, with a zero for each hidden row, and log det A."""
     factors = elimination.attached(levels, w, elimination.eliminate(levels, w, observed))
-    white, deviations = _standardised(
-        levels, factors, elimination.contrasts(levels, factors.shares, y)
-    )
+    contrasts = elimination.contrasts(levels, factors.shares, y)
+    white, deviations = _standardised(levels, factors, contrasts)
     logdet = 2 * jnp.sum(jnp.log(deviations))
     return nan_unless(factors.definite, white), nan_unless(factors.definite, logdet)
 
@@ -85,6 +84,5 @@ def _standardised(levels: Levels, factors: Elimination, contrasts: Array) -> tup
     pivots, contrasts = gather(factors.pivots, levels.first), gather(contrasts, levels.first)
     unseen = pivots == UNSEEN
     deviations = jnp.sqrt(jnp.where(unseen, 1, pivots))
-    return ratio(
-        jnp.where(align(unseen, contrasts), 0, contrasts), align(deviations, contrasts)
-    ), deviations
+    seen = jnp.where(align(unseen, contrasts), 0, contrasts)
+    return ratio(seen, align(deviations, contrasts)), deviations

@@ -104,9 +104,8 @@ def _of_lengths_jvp(primals: Any, tangents: Any) -> Any:
     """dr(u) = dw(u) + Σ share(c)² dr(c) over the children c: an up-sweep."""
     levels, factors, _ = primals
     r, pivots, shares = _of_lengths(*primals)
-    dr = sweeps.binary_subtree_sums(
-        levels, tangents[2], factors.shares._replace(edge=shares).squared()
-    )
+    squares = factors.shares._replace(edge=shares).squared()
+    dr = sweeps.binary_subtree_sums(levels, tangents[2], squares)
     dr_sibling = sweeps.at_sibling(levels, dr)
     d_shares = sweeps.at_sibling(levels, shares) * dr_sibling - shares * dr
     return (r, pivots, shares), (dr, dr + dr_sibling, ratio(d_shares, without_zeros(pivots)))
@@ -133,9 +132,8 @@ def shifted_contrasts(levels: Levels, by: Multipliers, y: Array, shift: Array) -
     sources = jnp.pad(y, (0, n)) - shift
     means = settled(sweeps.binary_subtree_sums(levels, *lax.stop_gradient((sources, by))))
     excess = add_at(jnp.zeros_like(y), parents, by.edge * (means - gather(means[n:], parents)))
-    errors = sweeps.binary_subtree_sums(
-        levels, jnp.concatenate([y - means[:n], excess]) - shift, by
-    )
+    own_errors = jnp.concatenate([y - means[:n], excess]) - shift
+    errors = sweeps.binary_subtree_sums(levels, own_errors, by)
     return (means - sweeps.at_sibling(levels, means)) + (errors - sweeps.at_sibling(levels, errors))
 
 

@@ -52,9 +52,8 @@ def pooled(r_a: Array, r_b: Array) -> Array:
 def contracted_variances(schedule: Schedule, levels: Levels, w: Array) -> Sequence[Array]:
     """Given r on one side of a fork, r(u) is a Möbius map of r on the other."""
     leaves, forks = jnp.split(w, 2)
-    r = Mobius.unpack(
-        contraction.upward(schedule, levels, _Rows(), Mobius.constant(leaves).pack(), forks)
-    )
+    constants = Mobius.constant(leaves).pack()
+    r = Mobius.unpack(contraction.upward(schedule, levels, _Rows(), constants, forks))
     return [_with_zero_pivots(levels, forks, jnp.concatenate([leaves, r.length / r.norm]))]
 
 
@@ -107,10 +106,8 @@ class Mobius(NamedTuple):
         norm = self.precision * inner.length + self.norm * inner.norm
         # Only a constant map, after an unseen variance, leaves nothing.
         constant = (length == 0) & (norm == 0) & (self.gain == 0) & (self.precision == 0)
-        length, norm = (
-            jnp.where(constant, self.length, length),
-            jnp.where(constant, self.norm, norm),
-        )
+        length = jnp.where(constant, self.length, length)
+        norm = jnp.where(constant, self.norm, norm)
         # The diagonal has no units, so no scale of f overflows when divided by it.
         size = jnp.abs(gain) + jnp.abs(norm)
         size = jnp.where(size == 0, 1, size)
@@ -132,9 +129,8 @@ class _Rows:
         return Mobius(one, zero, zero, one).pack()
 
     def composed(self, *maps: Array) -> Array:
-        return reduce(
-            lambda inner, outer: outer.after(inner), map(Mobius.unpack, maps[::-1])
-        ).pack()
+        inner_first = map(Mobius.unpack, maps[::-1])
+        return reduce(lambda inner, outer: outer.after(inner), inner_first).pack()
 
     def of_fork(self, own: Array, beside: Array, below: Array) -> Array:
         return Mobius.of_fork(own, Mobius.unpack(beside)).after(Mobius.unpack(below)).pack()

@@ -6,8 +6,7 @@ equations in the (q, s) above it and the (q, s) below it; a closed one needs onl
 first. Removing a fork sets up a *front* of five equations in seven unknowns, and
 eliminates the three that lie inside the new cluster.
 
-Here f comes over the points. It runs in loops on every platform, since a
-front is slow to compile.
+Here f comes over the points. It runs in loops on every platform, since a front is slow to compile.
 """
 
 from typing import Any
@@ -90,11 +89,8 @@ def determinant(levels: Levels, f: Array) -> tuple[Array, Array, Array]:
         front, _, sign = _eliminate(jnp.concatenate([front, record], axis=1), None)
         fronts = level.write(fronts, jnp.moveaxis(front, 2, 0))
         # A front orders its unknowns in an odd permutation.
-        return (
-            own.write(clusters, level.read(fronts)[:, 3:, 3:7]),
-            fronts,
-            level.write(signs, -sign),
-        )
+        remainders = level.read(fronts)[:, 3:, 3:7]
+        return own.write(clusters, remainders), fronts, level.write(signs, -sign)
 
     def restore(level: Level, state: Any) -> Any:
         """From the gradient in a cluster, to those in its parts and in the fork's f."""
@@ -108,9 +104,8 @@ def determinant(levels: Levels, f: Array) -> tuple[Array, Array, Array]:
     clusters, fronts, signs = _LOOPS.scan(half_rounds(n), remove, start)
     last = clusters[top, 0, 1]
     in_root = jnp.zeros_like(clusters).at[top, 0, 1].set(ratio(jnp.ones_like(last), last))
-    in_clusters, in_forks = _LOOPS.scan(
-        half_rounds(n), restore, (in_root, jnp.zeros_like(signs)), reverse=True
-    )
+    at_the_top = in_root, jnp.zeros_like(signs)
+    in_clusters, in_forks = _LOOPS.scan(half_rounds(n), restore, at_the_top, reverse=True)
 
     pivots = jnp.stack([fronts[:, k, k] for k in range(3)], axis=1).at[-1, 0].set(last)
     signs = lax.stop_gradient(signs * jnp.prod(jnp.sign(lax.stop_gradient(pivots)), axis=1))

@@ -34,9 +34,8 @@ def moments(
 
     # Any variance at the root gives the same posterior. One that is not zero pins nothing.
     scale = lax.stop_gradient(jnp.max(variance))
-    variance += jnp.where(
-        (tree[1].parents < 0) & (variance >= 0), jnp.where(scale > 0, scale, 1), 0
-    )
+    is_sound_root = (tree[1].parents < 0) & (variance >= 0)
+    variance += jnp.where(is_sound_root, jnp.where(scale > 0, scale, 1), 0)
     model = _model(tree, variance, data)
     root, root_variance = conditioning.root_estimate(model, y)
     means, spreads = conditioning.moments(model, jnp.stack([y - root, jnp.ones_like(y)], axis=1))
@@ -49,6 +48,5 @@ def _model(tree: Topology, variance: Array, data: Data) -> conditioning.Model:
     observed = data.where[:, 0]
     noise = jnp.where(observed, data.noise[:, 0], 0)
     valid = conditioning.are_variances(variance) & conditioning.are_variances(noise)
-    return conditioning.Model(
-        *tree, variance, *nodes.along_edges(*tree, variance), observed, noise, valid
-    )
+    along_edges = nodes.along_edges(*tree, variance)
+    return conditioning.Model(*tree, variance, *along_edges, observed, noise, valid)

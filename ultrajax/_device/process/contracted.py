@@ -20,6 +20,7 @@ from ultrajax._plumbing.schedules import Looped, Schedule
 
 # For each row, the point at the foot of its run, and a map.
 _Runs = tuple[Array, Array]
+_Rounds = Schedule | Looped
 
 
 @dataclass(frozen=True)
@@ -78,12 +79,7 @@ def through_maps(
 
 
 def _up(
-    schedule: Schedule | Looped,
-    algebra: _Packed,
-    levels: Levels,
-    point: Array,
-    leaves: Array,
-    inner: Array,
+    rounds: _Rounds, algebra: _Packed, levels: Levels, point: Array, leaves: Array, inner: Array
 ) -> tuple[Array, Array]:
     n, zeros = len(leaves), jnp.zeros_like(algebra.offset(leaves))
     to_bottom = _along_runs(algebra, point[::-1], inner[::-1])[::-1]
@@ -91,7 +87,7 @@ def _up(
     # A leaf has nothing below it, so its edge's map is a constant: the other entries are zero.
     at_top = algebra.applied(edges[:n], algebra.offset(leaves))
     constants = jnp.concatenate([jnp.zeros_like(leaves[:, :, : -algebra.width]), at_top], axis=2)
-    forks = contraction.upward(schedule, levels, algebra, constants, edges[n:])
+    forks = contraction.upward(rounds, levels, algebra, constants, edges[n:])
     sent = jnp.concatenate([at_top, algebra.offset(forks)])
     at_bottom = jnp.concatenate([algebra.offset(leaves), add_at(zeros, parent_slots(levels), sent)])
 
@@ -102,16 +98,11 @@ def _up(
 
 
 def _down(
-    schedule: Schedule | Looped,
-    algebra: _Packed,
-    levels: Levels,
-    point: Array,
-    leaves: Array,
-    inner: Array,
+    rounds: _Rounds, algebra: _Packed, levels: Levels, point: Array, leaves: Array, inner: Array
 ) -> tuple[Array, Array]:
     n, from_top = len(leaves), _along_runs(algebra, point, inner)
     edges = _on_edges(algebra, leaves, _where_first(point[::-1])[::-1], from_top)
-    at_top = contraction.downward(schedule, levels, algebra, edges[n:], algebra.offset(edges))
+    at_top = contraction.downward(rounds, levels, algebra, edges[n:], algebra.offset(edges))
 
     entering = gather(at_top, point)
     from_previous = jnp.roll(algebra.applied(from_top, entering), 1, axis=0)

@@ -11,22 +11,9 @@ from jax import Array
 
 from ultrajax._device.guards import nan_slope_unless, nan_unless, one_or_nan
 from ultrajax._device.process import matrices
-from ultrajax._device.process.elimination import (
-    Factors,
-    Model,
-    Update,
-    eliminate,
-    with_a_long_root,
-)
+from ultrajax._device.process.elimination import Factors, Model, Update, eliminate, with_a_long_root
 from ultrajax._device.process.maps import Riccati
-from ultrajax._device.process.matrices import (
-    diagonal,
-    identity,
-    inverse_and_logdet,
-    product,
-    sandwich,
-    transposed,
-)
+from ultrajax._device.process.matrices import identity, inverse_and_logdet, product, transposed
 from ultrajax._device.process.observations import Observations, Rows
 from ultrajax._device.process.passes import from_above, from_siblings
 from ultrajax._device.process.posterior import Root, Solution, refined
@@ -73,17 +60,14 @@ def _deviance_jvp(flat: bool, eps: float, primals: Any, tangents: Any) -> tuple[
     factors = eliminate(model, seen, flat)
     solutions, sound = _solutions(model, seen, factors, flat), soundness(model, seen, factors, eps)
     each = [jax.tree.map(itemgetter(j), solutions) for j in range(len(solutions.z))]
-    parts = [
-        _guarded(sound.slopes, _of_logdet(model, seen, factors)),
-        _of_squares(model, seen, each[0]),
-    ]
+    of_logdet = _guarded(sound.slopes, _of_logdet(model, seen, factors))
+    parts = [of_logdet, _of_squares(model, seen, each[0])]
     # The root's precision depends on neither s nor y.
     parts += [_without_means(_of_squares(model, seen, solution)) for solution in each[1:]]
 
     def along(change: Array, *terms: Array) -> Array:
-        return jnp.sum(
-            times_change(nan_slope_unless(sound.slopes, sum(terms[1:], terms[0])), change)
-        )
+        slope = nan_slope_unless(sound.slopes, sum(terms[1:], terms[0]))
+        return jnp.sum(times_change(slope, change))
 
     changes = _Gradient(d_model.Q, d_model.T, d_model.s, d_seen.sharp, d_seen.rest)
     slope = jnp.sum(jnp.stack(jax.tree.leaves(jax.tree.map(along, changes, *parts))))
@@ -150,7 +134,7 @@ def _of_logdet(model: Model, seen: Observations, factors: Factors) -> _Gradient:
     Taking that from the posterior variance instead would cancel on a very short branch.
     """
     outside = _outside_variances(model, factors)
-    spread, one = sandwich(model.T, outside), identity(outside)
+    spread, one = matrices.sandwich(model.T, outside), identity(outside)
     kappa = product(factors.K, inverse_and_logdet(one + product(spread, factors.K))[0])
     in_T = None if model.T is None else 2 * product(kappa, model.T, outside)
 
@@ -158,7 +142,7 @@ def _of_logdet(model: Model, seen: Observations, factors: Factors) -> _Gradient:
     damping = inverse_and_logdet(one + product(update.variance, factors.X))[0]
     pull = product(transposed(update.kalman_gain), product(factors.X, damping))
     in_H = 2 * (transposed(update.kalman_gain) - product(pull, update.variance))
-    in_noise = diagonal(update.S_inverse + product(pull, update.kalman_gain))
+    in_noise = matrices.diagonal(update.S_inverse + product(pull, update.kalman_gain))
     zeros, in_rest = jnp.zeros_like(model.s), None
     if (rest := seen.rest) is not None:
         weights = product(rest.H, seen.picked(product(damping, update.variance))) / rest.noise

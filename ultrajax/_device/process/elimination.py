@@ -10,16 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ultrajax._device.process import matrices
 from ultrajax._device.process.maps import Riccati
-from ultrajax._device.process.matrices import (
-    diagonal,
-    identity,
-    inverse_and_logdet,
-    product,
-    sandwich,
-    symmetric,
-    transposed,
-)
+from ultrajax._device.process.matrices import identity, product, sandwich, transposed
 from ultrajax._device.process.observations import Observations, Rows
 from ultrajax._device.process.passes import Topology, from_below
 
@@ -46,7 +39,7 @@ class Update(NamedTuple):
     def of(cls, prior: Array, rows: Rows) -> "Update":
         cross = product(prior, transposed(rows.H))
         S = product(rows.H, cross) + identity(prior) * rows.noise
-        inverse, logdet = inverse_and_logdet(S, True)
+        inverse, logdet = matrices.inverse_and_logdet(S, True)
         gain = product(cross, inverse)
         kept = identity(prior) - product(gain, rows.H)
         # Joseph's form, which does not cancel at a small noise.
@@ -90,21 +83,21 @@ def eliminate(model: Model, seen: Observations, flat: bool) -> Factors:
 
     damping, logdet = sharp.damping(X)
     follows = product(damping, update.kept)
-    K = of_sharp + symmetric(product(transposed(update.kept), product(X, follows)))
+    K = of_sharp + matrices.symmetric(product(transposed(update.kept), product(X, follows)))
     gain, sent = product(follows, model.T), sandwich(transposed(model.T), K)
     logdet = jnp.sum(logdet + update.S_logdet)
     if seen.rest is not None:
         logdet += jnp.sum(jnp.log(seen.rest.noise))
     root_variance = jnp.zeros_like(sent[:, :, :1])
     if flat:
-        root_variance, of_root = inverse_and_logdet(at_root(model, sent), True)
+        root_variance, of_root = matrices.inverse_and_logdet(at_root(model, sent), True)
         logdet += of_root[0]
     return Factors(update, edges, from_children, X, damping, gain, K, sent, root_variance, logdet)
 
 
 def with_a_long_root(model: Model) -> Model:
     """A flat prior stays flat with more variance, which keeps a short path from pinning it."""
-    largest = jnp.max(diagonal(lax.stop_gradient(model.Q)), axis=2, keepdims=True)
+    largest = jnp.max(matrices.diagonal(lax.stop_gradient(model.Q)), axis=2, keepdims=True)
     added = sandwich(model.T, largest * identity(largest))
     return model._replace(Q=model.Q + only_at_root(model, added))
 

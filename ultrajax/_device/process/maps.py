@@ -5,14 +5,8 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from ultrajax._device.process.matrices import (
-    identity,
-    inverse_and_logdet,
-    product,
-    sandwich,
-    symmetric,
-    transposed,
-)
+from ultrajax._device.process import matrices
+from ultrajax._device.process.matrices import identity, product, sandwich, symmetric, transposed
 
 
 class Riccati(NamedTuple):
@@ -29,7 +23,7 @@ class Riccati(NamedTuple):
 
     def damping(self, X: Array) -> tuple[Array, Array]:
         """(I + C X)⁻¹, and the logarithm of the determinant that it inverts."""
-        return inverse_and_logdet(identity(X) + product(self.C, X))
+        return matrices.inverse_and_logdet(identity(X) + product(self.C, X))
 
     def gain(self, X: Array) -> Array:
         """G, for which a change dX comes out as Gᵀ dX G."""

@@ -74,14 +74,12 @@ def inverse_and_logdet(M: Array, definite: bool = False) -> tuple[Array, Array]:
             best = _stored(_largest_from(j, _at(M, j, 1)))
             own, chosen = chosen, _picked(M, best)
             M = jnp.where(row == best, own, M)
-            order = jnp.where(
-                row == j, _picked(order, best), jnp.where(row == best, _at(order, j, 0), order)
-            )
+            displaced = jnp.where(row == best, _at(order, j, 0), order)
+            order = jnp.where(row == j, _picked(order, best), displaced)
         pivot = _at(chosen, j, 1)
         scaled = _stored(jnp.where(column == j, 1, chosen) / pivot)
-        M = jnp.where(
-            row == j, scaled, jnp.where(column == j, 0, M) - _stored(_at(M, j, 1)) * scaled
-        )
+        eliminated = jnp.where(column == j, 0, M) - _stored(_at(M, j, 1)) * scaled
+        M = jnp.where(row == j, scaled, eliminated)
         return M, jnp.where(row == j, pivot, pivots), order
 
     ones = jnp.ones_like(M[:, :1])
@@ -99,10 +97,8 @@ def _largest_from(j: Array, column: Array) -> Array:
     best = j + jnp.zeros_like(largest, np.int32)
     for i in range(1, len(column)):
         better = (jnp.abs(column[i, None]) > largest) & (i > j)
-        best, largest = (
-            jnp.where(better, i, best),
-            jnp.where(better, jnp.abs(column[i, None]), largest),
-        )
+        best = jnp.where(better, i, best)
+        largest = jnp.where(better, jnp.abs(column[i, None]), largest)
     return best
 
 

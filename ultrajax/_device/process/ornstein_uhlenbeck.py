@@ -94,9 +94,8 @@ def _doubled(
         T, decay, Q = product(T, T), decay + product(T, decay), Q + sandwich(T, Q)
         near_one = (one > 0) & (jnp.abs(diagonal(decay)) < 0.5)
         doubled = jnp.where(near_one, one - decay, T), jnp.where(near_one, decay, one - T), Q
-        return tuple(
-            jnp.where((turn < times)[None, None], *pair) for pair in zip(doubled, edge)
-        ), None
+        goes_on = (turn < times)[None, None]
+        return tuple(jnp.where(goes_on, *pair) for pair in zip(doubled, edge)), None
 
     powers = jnp.arange(_TERMS, 0, -1, dtype=step.dtype)
     decay, Q = lax.scan(horner, (jnp.zeros_like(drift), noise + 0 * drift), powers)[0]

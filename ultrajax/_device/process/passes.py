@@ -100,9 +100,7 @@ def from_siblings(tree: Topology, sent: Array, totals: Array) -> Array:
     The total less its own would cancel where a node outweighs all its siblings together.
     """
     sent, totals = jnp.moveaxis(sent, 2, 0), jnp.moveaxis(totals, 2, 0)
-    at_parent, over_children = (
-        partial(move, *tree) for move in (nodes.of_parent, nodes.child_sums)
-    )
+    at_parent, over_children = partial(nodes.of_parent, *tree), partial(nodes.child_sums, *tree)
     size = jnp.abs(jax.lax.stop_gradient(sent))
     outweighs = size > 0.75 * at_parent(over_children(size))
     others = at_parent(over_children(jnp.where(outweighs, 0, sent)))

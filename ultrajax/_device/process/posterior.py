@@ -6,15 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ultrajax._device.guards import everywhere, nan_slope_unless, nan_unless
-from ultrajax._device.process import matrices
-from ultrajax._device.process.elimination import (
-    Factors,
-    Model,
-    at_root,
-    eliminate,
-    only_at_root,
-    with_a_long_root,
-)
+from ultrajax._device.process import elimination, matrices
+from ultrajax._device.process.elimination import Factors, Model, at_root, eliminate, only_at_root
 from ultrajax._device.process.maps import Congruence, Linear
 from ultrajax._device.process.matrices import identity, product, sandwich, symmetric, transposed
 from ultrajax._device.process.observations import Observations, Rows
@@ -27,17 +20,15 @@ _TURNS = 3
 
 def moments(model: Model, seen: Observations, flat: bool, eps: float) -> tuple[Array, Array]:
     """The mean and the variance: V = damping C + G V(parent) Gᵀ, where no term is negative."""
-    model = with_a_long_root(model) if flat else model
+    model = elimination.with_a_long_root(model) if flat else model
     factors = eliminate(model, seen, flat)
     added = product(factors.damping, factors.update.variance)
     if flat:
         added += only_at_root(model, sandwich(at_root(model, factors.gain), factors.root_variance))
     step = Congruence(transposed(factors.gain), added)
     mean = refined(model, seen, factors, Root.estimated(factors)).z
-    variance, sound = (
-        symmetric(step(from_above(model.tree, step))),
-        soundness(model, seen, factors, eps),
-    )
+    variance = symmetric(step(from_above(model.tree, step)))
+    sound = soundness(model, seen, factors, eps)
     is_sound = sound.results & everywhere(jnp.isfinite(mean))
     mean, variance = (nan_unless(is_sound, moment) for moment in (mean, variance))
     return nan_slope_unless(sound.slopes, mean), nan_slope_unless(sound.slopes, variance)
@@ -80,9 +71,8 @@ def solve(model: Model, seen: Observations, factors: Factors, root: Root) -> Sol
     innovation = y - product(H, s)
     b = s + product(update.kalman_gain, innovation)
     own = 0 * b if rest is None else seen.summed(product(transposed(rest.H), rest.y / rest.noise))
-    from_sharp = product(
-        transposed(T), product(transposed(H), product(update.S_inverse, innovation))
-    )
+    weighted = product(update.S_inverse, innovation)
+    from_sharp = product(transposed(T), product(transposed(H), weighted))
     up = Linear(G, from_sharp + product(transposed(G), own - product(X, b)))
     from_children = from_below(tree, up)
     x = own + from_children

@@ -55,9 +55,8 @@ def soundness(model: Model, seen: Observations, factors: Factors, eps: float) ->
     is_positive = (of_rows > 0) & (of_root >= 0)
     bears_input = (eps * of_edges < _INPUT_ERROR) & (eps * of_transitions < _INPUT_ERROR / 10)
     results = everywhere(is_positive & bears_input & (inflation < _MOST_INFLATION))
-    return Soundness(
-        results & jnp.isfinite(factors.logdet), everywhere(inflation < _MOST_WITH_SLOPES)
-    )
+    slopes = everywhere(inflation < _MOST_WITH_SLOPES)
+    return Soundness(results & jnp.isfinite(factors.logdet), slopes)
 
 
 def _uncancelled(outer: Array | None, inner: Array) -> Array:

@@ -86,9 +86,8 @@ def _spectrum_jvp(request: Request, primals: Any, tangents: Any) -> Any:
         return _results(request, Pencil(levels, f, mass, request.center), pairs, found.turn)
 
     known = in_float64(solved, f.dtype, levels, start, *lax.stop_gradient(primals[2:]))
-    return jax.jvp(
-        partial(in_float64, attached, f.dtype, levels, *known), primals[2:], tangents[2:]
-    )
+    widened = partial(in_float64, attached, f.dtype, levels, *known)
+    return jax.jvp(widened, primals[2:], tangents[2:])
 
 
 def _viewed(found: Found, dtype: Any) -> Found:

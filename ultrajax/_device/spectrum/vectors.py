@@ -46,9 +46,8 @@ def inverse_iteration(
         corrects = rounds > accuracy.rounds
         in_turn = jnp.take(np.array(_CORRECTING_OFFSETS), rounds.astype(np.int32), mode="wrap")
         offset = jnp.where(corrects, in_turn, accuracy.offset) * (1 + _CREEP * rounds)
-        solved = unit * pencil.solve(
-            values + unit * offset, jnp.where(corrects, residuals, vectors)
-        )
+        right_sides = jnp.where(corrects, residuals, vectors)
+        solved = unit * pencil.solve(values + unit * offset, right_sides)
         solved = jnp.where(corrects, vectors - solved, solved)
         # A shift can make a pivot exactly zero. That column waits for the next round's shift.
         solved = jnp.where(everywhere(jnp.isfinite(solved), axis=0)[None], solved, vectors)

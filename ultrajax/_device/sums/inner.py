@@ -1,7 +1,6 @@
 """The two sweeps over the caller's inner nodes, with any fold or with a weight on each edge.
 
-up:    s(u) = v(u) + Σ w(c) s(c) over the inner children c
-down:  p(u) = v(u) + w(u) p(parent of u)
+up:    s(u) = v(u) + Σ w(c) s(c) over the inner children c down:  p(u) = v(u) + w(u) p(parent of u)
 """
 
 from collections.abc import Sequence
@@ -12,19 +11,10 @@ from jax import Array
 
 from ultrajax._device.sums import segments, sweeps
 from ultrajax._host.levels import NONE, Levels
+from ultrajax._plumbing import indexing
 from ultrajax._plumbing.drift import nodes_with_safety
 from ultrajax._plumbing.forms import Float32Safety, Step
-from ultrajax._plumbing.indexing import (
-    PRODUCT,
-    SUM,
-    Fold,
-    align,
-    gather,
-    gather_or,
-    parent_slots,
-    scaled,
-    set_at,
-)
+from ultrajax._plumbing.indexing import PRODUCT, SUM, Fold, align, gather, gather_or, scaled, set_at
 from ultrajax._plumbing.kernels import Kernel
 from ultrajax._plumbing.runs import running_totals, weighted_totals
 from ultrajax._plumbing.schedules import Schedule
@@ -89,7 +79,7 @@ def _contracted(
     w = jnp.where(align(tree.parent == NONE, given[0]), 1, given[0]) if given else None
     runs = _Runs.of(tree)
     below_run = jnp.where(tree.point >= n, tree.point - n, NONE)
-    above_run = gather(parent_slots(levels), tree.point)
+    above_run = gather(indexing.parent_slots(levels), tree.point)
     own_slot = jnp.where(runs.is_lowest, below_run, NONE)
     slot_above = jnp.where(runs.is_highest, above_run, NONE)
 
@@ -101,7 +91,7 @@ def _contracted(
     alone = runs.swept(values, w, up, fold)
     sent, slots = (scaled(w, alone), slot_above) if up else (alone, own_slot)
     sources = fold.segments(sent, slots, n)
-    forks = sweeps.among_forks(schedule, levels, on_ancestor, on_child, sources, up, fold)
+    forks = sweeps.among_forks(schedule, levels, sources, up, fold, (on_ancestor, on_child))
     if w is None:  # What enters a run reaches all of it unchanged.
         return [fold.pair(alone, gather_or(fold.neutral, forks, below_run if up else above_run))]
     if up:

@@ -8,15 +8,8 @@ from jax import Array
 from ultrajax._device.sums import segments
 from ultrajax._host.layout import Nodes
 from ultrajax._host.levels import NONE, Levels
-from ultrajax._plumbing.indexing import (
-    SUM,
-    add_at,
-    gather,
-    gather_or_zero,
-    opaque,
-    parent_slots,
-    set_at,
-)
+from ultrajax._plumbing import indexing
+from ultrajax._plumbing.indexing import SUM, add_at, gather, gather_or_zero, opaque, parent_slots
 from ultrajax._plumbing.kernels import Kernel
 from ultrajax._plumbing.runs import running_totals
 from ultrajax._plumbing.schedules import Schedule
@@ -96,7 +89,7 @@ def _run_totals(schedule: Schedule, nodes: Nodes, t: Array, *, reverse: bool) ->
     keys = gather(nodes.point, order)
 
     def totals(t: Array) -> Array:
-        return set_at(t, order, running_totals(SUM, keys, gather(t, order)))
+        return indexing.set_at(t, order, running_totals(SUM, keys, gather(t, order)))
 
     return [schedule.when(jnp.any(keys[1:] == keys[:-1]), totals, t)]
 

@@ -21,7 +21,7 @@ from jax import Array
 from ultrajax._device.sums.sweeps import among_forks
 from ultrajax._host.levels import Levels
 from ultrajax._plumbing.forms import Float32Safety, Step
-from ultrajax._plumbing.indexing import SUM, align, gather, parent_slots, set_at
+from ultrajax._plumbing.indexing import align, gather, parent_slots, set_at
 from ultrajax._plumbing.kernels import Kernel
 from ultrajax._plumbing.schedules import Schedule
 from ultrajax._plumbing.walks import Pairs, read
@@ -59,9 +59,9 @@ def _contracted(
 ) -> Sequence[Array]:
     *t, x = operands
     s = jax.ops.segment_sum(x, levels.leaf_parent, len(x))
-    s = among_forks(schedule, levels, None, None, s, up=True, fold=SUM)
+    s = among_forks(schedule, levels, s, up=True)
     of_leaves, of_forks = _terms(levels, source, f, x, s)
-    p = among_forks(schedule, levels, None, None, sum(t, of_forks), up=False, fold=SUM)
+    p = among_forks(schedule, levels, sum(t, of_forks), up=False)
     return [gather(p, levels.leaf_parent) + of_leaves + diagonal * x, s]
 
 

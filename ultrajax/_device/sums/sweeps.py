@@ -9,20 +9,9 @@ from jax import Array
 
 from ultrajax._host.levels import NONE, Levels
 from ultrajax._host.pytrees import pytree
+from ultrajax._plumbing import indexing
 from ultrajax._plumbing.forms import Step
-from ultrajax._plumbing.indexing import (
-    PRODUCT,
-    SUM,
-    Fold,
-    add_at,
-    align,
-    gather,
-    gather_or,
-    gather_or_zero,
-    parent_slots,
-    scaled,
-    set_at,
-)
+from ultrajax._plumbing.indexing import PRODUCT, SUM, Fold, align, gather, gather_or_zero, scaled
 from ultrajax._plumbing.kernels import Kernel
 from ultrajax._plumbing.schedules import Schedule
 from ultrajax._plumbing.walks import Forks, read, walk
@@ -87,37 +76,34 @@ def _walk(levels: Levels, *arrays: Array, up: bool) -> Sequence[Array]:
         return slot, read(p, slot) + across(u, read(p, read(levels.fork_parent, slot)))
 
     if up:
-        s = add_at(values[n:], levels.leaf_parent, by[0][:n] * values[:n] if by else values[:n])
+        of_leaves = by[0][:n] * values[:n] if by else values[:n]
+        s = indexing.add_at(values[n:], levels.leaf_parent, of_leaves)
         return [jnp.concatenate([values[:n], walk(forks.upward[:-1], step_up, s)])]
     p = walk(forks.downward[1:], step_down, values[n:])
-    above = gather_or_zero(p, parent_slots(levels))
+    above = gather_or_zero(p, indexing.parent_slots(levels))
     return [values + (by[0] * above if by else above)]
 
 
 def _contracted(schedule: Schedule, levels: Levels, *arrays: Array, up: bool) -> Sequence[Array]:
     """The arrays are the multipliers, if any, and the `(2n, ...)` values."""
     (*by, values), n = arrays, levels.n_leaves
-    on_leaf, on_ancestor, on_child = (by[0][:n], *by[1:]) if by else (None, None, None)
-    leaves, forks = values[:n], values[n:]
+    on_leaf, leaves, forks = by[0][:n] if by else None, values[:n], values[n:]
     if up:
         forks += jax.ops.segment_sum(scaled(on_leaf, leaves), levels.leaf_parent, n)
-    forks = among_forks(schedule, levels, on_ancestor, on_child, forks, up, SUM)
+    forks = among_forks(schedule, levels, forks, up, by=by[1:])
     if not up:
         leaves += scaled(on_leaf, gather_or_zero(forks, levels.leaf_parent))
     return [jnp.concatenate([leaves, forks])]
 
 
 def among_forks(
-    schedule: Schedule,
-    levels: Levels,
-    on_ancestor: Array | None,
-    on_child: Array | None,
-    values: Array,
-    up: bool,
-    fold: Fold,
+    schedule: Schedule, levels: Levels, values: Array, up: bool, fold: Fold = SUM, by: Any = None
 ) -> Array:
-    """Going up, a fork pushes to its ancestor and pulls from its child. Down is the transpose."""
-    links = [(levels.ancestor, on_ancestor), (levels.child, on_child)]
+    """Going up, a fork pushes to its ancestor and pulls from its child. Down is the transpose.
+
+    `by` holds the factors on those two links.
+    """
+    links = list(zip((levels.ancestor, levels.child), by or (None, None)))
     pushed, pulled = links if up else links[::-1]
     return schedule.pull(*pulled, schedule.push(*pushed, values, fold), fold)
 
@@ -127,9 +113,9 @@ def _jvp(levels: Levels, arrays: list[Array], tangents: list[Any], *, up: bool) 
     (sums,) = _sweep(levels, *arrays, up=up)
     *d_by, sources = tangents
     if d_by and d_by[0] is not None:
-        parent = parent_slots(levels) + levels.n_leaves
+        parent = indexing.parent_slots(levels) + levels.n_leaves
         if up:
-            moved = add_at(jnp.zeros_like(sums), parent, d_by[0] * sums)
+            moved = indexing.add_at(jnp.zeros_like(sums), parent, d_by[0] * sums)
         else:
             moved = d_by[0] * gather_or_zero(sums, parent)
         sources = moved if sources is None else sources + moved
@@ -150,9 +136,10 @@ def link_products(schedule: Schedule, levels: Levels, edge: Array) -> Sequence[A
     together = (below == n + levels.child) | (beside == n + levels.child)
     between = jnp.where(together, gather(above, levels.child), below)
     previous = jnp.where((levels.child == NONE) | (between == NONE), NONE, between - n)
-    following = set_at(jnp.full_like(previous, NONE), previous, jnp.arange(n, dtype=NONE.dtype))
+    following = indexing.set_at(jnp.full_like(previous, NONE), previous, indexing.iota(n))
     inherited = schedule.push(following, None, to_ancestor, PRODUCT)
-    return to_ancestor, gather_or_zero(edge, levels.child) * gather_or(1, inherited, previous)
+    from_previous = indexing.gather_or(1, inherited, previous)
+    return to_ancestor, gather_or_zero(edge, levels.child) * from_previous
 
 
 def _sweep(levels: Levels, *arrays: Array, **static: Any) -> Sequence[Array]:

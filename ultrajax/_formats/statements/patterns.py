@@ -63,10 +63,8 @@ def masked_run(text: str, start: int, stop: int, in_labels: bool, skipping: bool
     plain, hidden, _ = _item(in_labels, skipping)
     for item in re.compile(f"{plain}({hidden})").finditer(text, start):
         opening, end = item.span(1)
-        pieces += (
-            text[start:opening],
-            (COMMENT if text[opening] == "[" else QUOTED) * (end - opening),
-        )
+        mask = COMMENT if text[opening] == "[" else QUOTED
+        pieces += text[start:opening], mask * (end - opening)
         if (start := end) == stop:
             break
     return "".join(pieces)

@@ -97,9 +97,8 @@ class Splitter:
             return self._keep_run(chunk, self._keep(chunk, at, stop, COMMENT)), False
 
         # The quicker pattern looks behind a quote, and so needs plain text there.
-        special = _SPECIAL.search(chunk, at, at + _TAIL) or patterns.SPECIAL.search(
-            chunk, at + _TAIL
-        )
+        special = _SPECIAL.search(chunk, at, at + _TAIL)
+        special = special or patterns.SPECIAL.search(chunk, at + _TAIL)
         at = self._keep(chunk, at, special.start() if special else len(chunk))
         if special is None or special[0] == ";":
             return at + 1, special is not None

@@ -33,12 +33,8 @@ def find_trees(splitter: Splitter) -> Iterator[TreeText]:
             splitter.reset_budget()
             found = True
             yield tree
-    if (
-        bare is not None
-        and blocks is None
-        and not found
-        and "\n" not in bare.statement.masked.strip()
-    ):
+    is_alone = blocks is None and not found
+    if is_alone and bare is not None and "\n" not in bare.statement.masked.strip():
         yield bare
 
 

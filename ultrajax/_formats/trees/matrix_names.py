@@ -49,10 +49,8 @@ class MatrixNames:
             if self._done or (self._by_line and len(self._names) == self._n_taxa):
                 self._done = True
                 return
-        self._text, self._masked = (
-            text[at:][-2 * _LONGEST_NAME :],
-            masked[at:][-2 * _LONGEST_NAME :],
-        )
+        self._text = text[at:][-2 * _LONGEST_NAME :]
+        self._masked = masked[at:][-2 * _LONGEST_NAME :]
 
     def _states_in(self, masked: str) -> int:
         """A set such as {0 1} is one state, and may span words."""

@@ -138,8 +138,5 @@ def _misplaced_open(closed: int, unclosed: list[int]) -> str:
 
 
 def _decimal_comma(statement: Statement, offset: int) -> ValueError:
-    return statement.error(
-        offset,
-        "this looks like a decimal comma; write a decimal point. If the digits after it "
-        "name a tip, put them in quotes",
-    )
+    remedy = "write a decimal point. If the digits after it name a tip, put them in quotes"
+    return statement.error(offset, f"this looks like a decimal comma; {remedy}")

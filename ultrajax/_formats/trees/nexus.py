@@ -122,9 +122,8 @@ class Blocks:
         linked = [taxa for taxa in self._listed if self._link in ("", taxa.title)]
         if not linked and len(self._listed) > 1:
             linked = [Taxa(doubt=f"no block has the title {self._link!r}, which LINK names")]
-        return TreeText(
-            statement, start, self._translation, (linked or self._listed or [Taxa()])[-1]
-        )
+        taxa = (linked or self._listed or [Taxa()])[-1]
+        return TreeText(statement, start, self._translation, taxa)
 
 
 def _taxon_labels(statement: Statement, start: int, options: str, taxa: Taxa) -> list[str]:

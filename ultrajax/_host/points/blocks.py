@@ -16,9 +16,8 @@ class Blocks:
         n, d = points.shape
         centred, ones = points - points.mean(axis=0), np.ones((n, 1))
         # Less than the rounding can add back.
-        squares = np.sum(centred**2, axis=1, keepdims=True) * (
-            1 - 4 * (d + 4) * np.finfo(float).eps
-        )
+        margin = 4 * (d + 4) * np.finfo(float).eps
+        squares = np.sum(centred**2, axis=1, keepdims=True) * (1 - margin)
         self._points, self._step = points, max(_ENTRIES_IN_A_BLOCK // n, _FEWEST_ROWS)
         self._left = np.hstack([-2 * centred, squares, ones])
         self._right = np.hstack([centred, ones, squares]).T
@@ -55,9 +54,8 @@ class Blocks:
             bounds = exits.lengths[component[rows]]
             if (in_doubt := reach[rows] < bounds).any():
                 rows, least, bounds = rows[in_doubt], least[in_doubt], bounds[in_doubt]
-                columns = np.union1d(
-                    near[in_doubt], np.flatnonzero((least < bounds[:, None] ** 2).any(axis=0))
-                )
+                may_be_nearer = (least < bounds[:, None] ** 2).any(axis=0)
+                columns = np.union1d(near[in_doubt], np.flatnonzero(may_be_nearer))
                 exact = cdist(points[rows], points[columns])
                 exact[component[rows, None] == component[columns]] = np.inf
                 exits.offer(rows, columns[exact.argmin(axis=1)], exact.min(axis=1))

@@ -28,9 +28,8 @@ def spanning_tree(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     points = np.ldexp(np.where(spreads > 0, points, 0), -exponent)  # A constant could overflow.
 
     # Along a line, copies come next to each other. In one dimension that is the whole tree.
-    order = np.argsort(
-        np.einsum("ij,j->i", points, 2 + np.cos(np.arange(d))) if d > 1 else points[:, 0]
-    )
+    direction = 2 + np.cos(np.arange(d))
+    order = np.argsort(np.einsum("ij,j->i", points, direction) if d > 1 else points[:, 0])
     edges = np.stack([order[:-1], order[1:]], axis=1)
     if d > 1:
         is_copy = (points[order[:-1]] == points[order[1:]]).all(axis=1)

@@ -63,12 +63,10 @@ class Boxes:
             a, b = a[may_leave], b[may_leave]
             ends = self._first[a], self._first[b]
             exits.offer(*ends, distances(points, *ends))
-            (low_a, low_b), (high_a, high_b) = (
-                (side.take(a, axis=0), side.take(b, axis=0)) for side in (self._low, self._high)
-            )
+            low_a, low_b = self._low.take(a, axis=0), self._low.take(b, axis=0)
+            high_a, high_b = self._high.take(a, axis=0), self._high.take(b, axis=0)
             gaps = norms(np.maximum(np.maximum(low_a - high_b, low_b - high_a), 0))
             is_near = gaps < np.where(owner[a] < 0, bound[a], exits.lengths[owner[a]])
             pairs = np.stack([a, b])[:, is_near & (self._size[a] + self._size[b] > 0)]
-            pending += [
-                pairs[:, i : i + _MOST_PAIRS] for i in range(0, pairs.shape[1], _MOST_PAIRS)
-            ]
+            starts = range(0, pairs.shape[1], _MOST_PAIRS)
+            pending += [pairs[:, start : start + _MOST_PAIRS] for start in starts]

@@ -13,15 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ultrajax._host.levels import NONE, Span, half_rounds, rounds
-from ultrajax._plumbing.indexing import (
-    Fold,
-    Level,
-    State,
-    align,
-    gather,
-    gather_or_zero,
-    scaled,
-)
+from ultrajax._plumbing.indexing import Fold, Level, State, Turn, align, gather, gather_or, scaled
 from ultrajax._plumbing.runs import running_totals
 
 # A stage takes one more round for each of these sizes that its first does not pass. That saves
@@ -36,11 +28,7 @@ Along = Callable[[Any, Array, int], Array]
 @dataclass(frozen=True)
 class Accelerator:
     def scan(
-        self,
-        spans: tuple[Span, ...],
-        step: Callable[[Level, State], State],
-        state: State,
-        reverse: bool = False,
+        self, spans: tuple[Span, ...], step: Turn[State], state: State, reverse: bool = False
     ) -> State:
         for span in reversed(spans) if reverse else spans:
             state = _unfused(step(Level(span.start, span.size, jnp.ones(span.size, bool)), state))
@@ -168,7 +156,7 @@ def _hops(link: Array, factor: Array | None, stage: Stage) -> Iterator[tuple[Arr
     for _ in range(stage.n_hops):
         yield target, product
         if factor is not None and product is not None:
-            product = product * gather_or_zero(factor, target - stage.start)
+            product = product * gather_or(0, factor, target - stage.start)
         onward, is_top = gather(link, target), stage.stop == len(link)
         target = onward if is_top else jnp.where(target < stage.stop, onward, NONE)
 

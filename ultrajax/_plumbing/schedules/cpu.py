@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from ultrajax._plumbing.forms import Float32Safety, Step, keeps_digits
-from ultrajax._plumbing.indexing import SUM, Fold, gather, opaque
+from ultrajax._plumbing.indexing import SUM, Fold, gather, opaque, window, with_window
 from ultrajax._plumbing.schedules.looped import Looped
 from ultrajax._plumbing.settling import settled
 from ultrajax._plumbing.sharding import fenced
@@ -80,9 +80,8 @@ class Cpu(Looped):
     def _choose(
         self, contracted: Form, walk: Form, work: Work, indices: Any, arrays: Sequence[Array]
     ) -> Sequence[Array]:
-        narrow, wide = (
-            partial(self._walk, walk, dtype, work, indices) for dtype in (work.dtype, np.float64)
-        )
+        narrow = partial(self._walk, walk, work.dtype, work, indices)
+        wide = partial(self._walk, walk, np.float64, work, indices)
         if work.step is Step.SELECTION:  # It is exact at any precision.
             return narrow(arrays)
         steady = wide
@@ -157,20 +156,17 @@ class Cpu(Looped):
 
         def add_chunk(k: Array, state: Any) -> Any:
             (totals, pulled), start = state, k * _WIDE
-            part, weights = (_window(array, start, _WIDE, 0) for array in (rows, cotangents))
+            part, weights = (window(array, start, _WIDE, 0) for array in (rows, cotangents))
             # The last chunk may overlap the one before it, whose rows must not count again.
             is_new = jnp.arange(_WIDE, dtype=k.dtype) >= start + _WIDE - len(rows)
             terms, own = pull(indices, jnp.where(is_new[:, None], part, 0), weights)
-            return jax.tree.map(_compensated_add, totals, terms), _with_window(
-                pulled, own, start, 0
-            )
+            totals = jax.tree.map(_compensated_add, totals, terms)
+            return totals, with_window(pulled, own, start, 0)
 
         types, _ = jax.eval_shape(partial(pull, indices), rows, cotangents)
         # XLA would share zeros with the product's own loop, and copy them.
-        empty = (
-            jax.tree.map(lambda like: jnp.zeros_like(like, shape=(2, *like.shape)), types),
-            jnp.ones_like(rows),
-        )
+        zeros = jax.tree.map(lambda like: jnp.zeros_like(like, shape=(2, *like.shape)), types)
+        empty = zeros, jnp.ones_like(rows)
         totals, pulled = lax.fori_loop(0, -(-len(rows) // _WIDE), add_chunk, empty)
         return jax.tree.map(lambda pair: pair[0], totals), pulled.reshape(x.shape)
 
@@ -181,8 +177,8 @@ class Cpu(Looped):
         rows = jnp.moveaxis(values, 0, -1).reshape(-1, len(keys))
 
         def add_chunk(k: Array, table: Array) -> Array:
-            part = fold.segments(_window(rows, k * _WIDE, _WIDE, 0).T, keys, size)
-            return _with_window(table, part, k * _WIDE, 1)
+            part = fold.segments(window(rows, k * _WIDE, _WIDE, 0).T, keys, size)
+            return with_window(table, part, k * _WIDE, 1)
 
         table = jnp.zeros_like(rows, shape=(size, len(rows)))
         table = lax.fori_loop(0, -(-len(rows) // _WIDE), add_chunk, table)
@@ -241,9 +237,8 @@ def _must_branch(indices: Any, x: Array) -> bool:
 
 def _by_safety(function: Callable[..., Any], indices: Float32Safety, *arrays: Array) -> Any:
     """One branch around a whole loop, within which the form is static."""
-    safe, unsafe = (
-        partial(function, Float32Safety(indices.tree, is_safe)) for is_safe in (True, False)
-    )
+    safe = partial(function, Float32Safety(indices.tree, True))
+    unsafe = partial(function, Float32Safety(indices.tree, False))
     return lax.cond(indices.is_safe, safe, unsafe, *arrays)
 
 
@@ -297,21 +292,13 @@ def _along_rows(rows: Array, keys: Array) -> Array:
     return jnp.take_along_axis(rows, keys, -1, mode="clip", wrap_negative_indices=False)
 
 
-def _window(x: Array, start: Array, size: int, axis: int) -> Array:
-    return lax.dynamic_slice_in_dim(x, start, size, axis, allow_negative_indices=False)
-
-
-def _with_window(x: Array, part: Array, start: Array, axis: int) -> Array:
-    return lax.dynamic_update_slice_in_dim(x, part, start, axis, allow_negative_indices=False)
-
-
 def _in_chunks(linear: Linear, x: Array, axis: int, chunk: int) -> Array:
     """The last chunk may overlap the one before it."""
     if x.shape[axis] <= chunk:
         return linear(x)
 
     def body(k: Array, y: Array) -> Array:
-        return _with_window(y, linear(_window(x, k * chunk, chunk, axis)), k * chunk, axis)
+        return with_window(y, linear(window(x, k * chunk, chunk, axis)), k * chunk, axis)
 
     return lax.fori_loop(0, -(-x.shape[axis] // chunk), body, jnp.zeros_like(x))
 

@@ -13,15 +13,7 @@ from jax.typing import ArrayLike
 
 from ultrajax._host.levels import Span, half_rounds, rounds
 from ultrajax._plumbing.forms import in_level_form
-from ultrajax._plumbing.indexing import (
-    Fold,
-    Level,
-    State,
-    gather,
-    gather_or,
-    iota,
-    scaled,
-)
+from ultrajax._plumbing.indexing import Fold, Level, State, Turn, gather, gather_or, iota, scaled
 from ultrajax._plumbing.sharding import varying_alike
 
 # Steps in the first round.
@@ -37,11 +29,7 @@ class Looped:
     one_loop: bool = False
 
     def scan(
-        self,
-        spans: tuple[Span, ...],
-        step: Callable[[Level, State], State],
-        state: State,
-        reverse: bool = False,
+        self, spans: tuple[Span, ...], step: Turn[State], state: State, reverse: bool = False
     ) -> State:
         for width, bounds in _loops(spans, self.one_loop)[:: -1 if reverse else 1]:
             state = _loop(width, bounds[::-1] if reverse else bounds, step, state)
