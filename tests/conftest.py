@@ -63,7 +63,9 @@ def pytest_runtest_logreport(report):
 
 # JAX keys its caches on this, and not on the compiler's settings.
 OPTIMISED = jax.make_user_context(default_value=False)
-GIVEN_FLAGS = os.environ.get("XLA_FLAGS", "")
+# With no core to spare, compiling a program in parts only adds a third to the time.
+GIVEN_FLAGS = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_parallel_codegen_split_count=1"
+os.environ["XLA_FLAGS"] = GIVEN_FLAGS
 
 
 def optimise(is_on):

@@ -1,6 +1,7 @@
 """Run each call's derivatives: against differences, in other units, and as a GPU would."""
 
 from fnmatch import fnmatch
+from functools import cache
 
 import jax
 import numpy as np
@@ -61,6 +62,12 @@ class Function:
         return [(finite(a) - finite(b)) / (2 * STEP) for a, b in zip(ahead, behind)]
 
 
+@cache
+def function_of(name, dtype):
+    """Traced once, for all the tests."""
+    return Function(table_for(dtype)[name])
+
+
 def finite(y):
     """An infinite result, such as the maximum of nothing, has no derivative. NaN stays."""
     return np.where(np.isinf(y), 0, y)
@@ -80,7 +87,7 @@ def dot(a, b):
 
 
 def test_both_modes_match_central_differences(name, x64):
-    function = Function(table_for("float64")[name])
+    function = function_of(name, "float64")
     results, _ = function.backward(function.arrays)
     cotangents = [np.where(np.isinf(y), 0, c) for y, c in zip(results, function.cotangents)]
     results = [finite(y) for y in results]
@@ -107,7 +114,7 @@ def test_every_law_has_its_rows():
 
 @pytest.mark.parametrize("name", [*filter(powers_of, CALLS)], indirect=True)
 def test_values_and_gradients_follow_the_units(name, dtype):
-    function = Function(table_for(dtype.name)[name])
+    function = function_of(name, dtype.name)
     is_x = np.arange(len(function.arrays)) == len(function.arrays) - 1
     for is_scaled, powers in zip((is_x, ~is_x), powers_of(name)):
         if powers is None or not is_scaled.any():

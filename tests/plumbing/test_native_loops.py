@@ -18,6 +18,7 @@ import ultrajax as uj
 
 pytestmark = [
     pytest.mark.optimised,
+    pytest.mark.jax_internals,
     pytest.mark.usefixtures("on_a_cpu"),
 ]
 n = 300

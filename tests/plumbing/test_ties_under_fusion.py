@@ -9,7 +9,7 @@ from reference import assert_close
 
 import ultrajax as uj
 
-pytestmark = pytest.mark.optimised
+pytestmark = [pytest.mark.optimised, pytest.mark.jax_internals]
 
 WITH_A_ZERO = "(((a:0.2,b:0.1):0,e:0.3):0.7,(c:0.3,d:0.4):0.3);"
 SINGULAR = "(((a:0,b:0):0.4,e:0.3):0.3,(c:0.3,d:0.4):0.3);"

@@ -13,6 +13,8 @@ from jax.sharding import PartitionSpec as P
 from ultrajax._plumbing.kernels import primitive
 from ultrajax._plumbing.widening import in_float64
 
+pytestmark = pytest.mark.jax_internals
+
 _is_whole = primitive("is_whole", lambda schedule, x: [jnp.full_like(x, schedule.whole)])
 
 
