@@ -239,7 +239,7 @@ def test_a_batch_that_is_split_over_devices(mode, batch_and_slopes):
     batch, expected = batch_and_slopes
     found, used = ref.collectives(jax.vmap(jax.grad(layer)), mode, (P("batch"),), P("batch"), batch)
     assert_close(found, expected)
-    assert set(used) <= {"all-reduce"}  # A CPU's devices agree on when to stop.
+    assert set(used) <= {"all-reduce"}
 
 
 def test_long_integers_subtract_before_they_round(form):

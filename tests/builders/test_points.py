@@ -53,7 +53,6 @@ def entries(D):
     return squareform(cophenet(uj.to_linkage(D)))
 
 
-@pytest.mark.filterwarnings("ignore:the distances reach")
 @pytest.mark.parametrize("d", [1, 2, 3, 5, 16, 1000])
 @pytest.mark.parametrize("kind", KINDS)
 def test_it_is_single_linkage(kind, d, x64, rng):
@@ -67,7 +66,6 @@ def test_it_is_single_linkage(kind, d, x64, rng):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.filterwarnings("ignore:the distances reach")
 @pytest.mark.parametrize("d", [2, 4, 6, 8, 40])
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_heights_of_more_points(kind, d, x64, rng):
