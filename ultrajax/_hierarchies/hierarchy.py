@@ -394,8 +394,8 @@ def _of_forest(forest: Forest, top_lengths: Any, source: str, sep: str | None = 
     """The roots get a common one on edges of `top_lengths`, unless that is `None`."""
     parents, names, lengths, number, *_ = forest
     is_root = parents < 0
-    top_lengths = 0.0 if top_lengths is None else top_lengths
-    lengths = np.where(is_root, top_lengths, 1.0 if lengths is None else lengths)
+    of_roots = 0.0 if top_lengths is None else top_lengths
+    lengths = np.where(is_root, of_roots, 1.0 if lengths is None else lengths)
     if top_lengths is not None:
         parents = np.r_[np.where(is_root, len(parents), parents), -1]
         names, lengths = [*names, None], np.r_[lengths, 0]
