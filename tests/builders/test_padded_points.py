@@ -63,7 +63,7 @@ def test_the_real_rows_have_their_own_tree(kind, n, form, rng):
 @pytest.mark.sampled(kind="euclidean")
 @pytest.mark.parametrize("kind", ["euclidean", "cosine", "square"])
 def test_padding_has_no_gradient(kind, rng):
-    where, metric = np.arange(8) % 3 > 0, kind.replace("square", "precomputed")
+    where, metric = np.arange(N) % 3 > 0, kind.replace("square", "precomputed")
     real = np.ix_(where, where) if kind == "square" else where
 
     @jax.jit

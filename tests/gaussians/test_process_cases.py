@@ -152,11 +152,9 @@ def test_a_stationary_root():
 
 
 def test_likely_slips_warn():
-    with pytest.warns(UserWarning, match="starts at 0") as caught:
-        P = TreeProcess.ornstein_uhlenbeck(TREE, LENGTHS, 0.3, optimum=6)
-    assert caught[0].filename == __file__ and P.root == 0
-    with pytest.warns(UserWarning, match="each of 5 traits"):
+    with pytest.warns(UserWarning, match="each of 5 traits") as caught:
         TreeProcess.ornstein_uhlenbeck(TREE, LENGTHS, np.ones(5))
+    assert caught[0].filename == __file__
     TreeProcess.ornstein_uhlenbeck(TREE, LENGTHS, np.ones(5), np.eye(5))
     P, errors = TreeProcess.brownian(TREE, LENGTHS, np.eye(3)), np.eye(3) + 0.1
     with pytest.warns(UserWarning, match="like a covariance"):

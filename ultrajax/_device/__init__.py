@@ -2,5 +2,5 @@
 
 `linalg.py` chooses between `factorisation/` and `pivoted/`, and `spectrum/` finds eigenpairs.
 `process/` has the Gaussian processes, `classifier/` the losses, and `filtering.py` the tree filter.
-`contraction.py` and `guards.py` serve them all.
+`building/` makes trees, and `cutting.py` cuts them. `contraction.py` and `guards.py` serve all.
 """
