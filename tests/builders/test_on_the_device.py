@@ -214,9 +214,10 @@ def layer(x):
     return jnp.sum(x * (D @ x + part @ x + uj.from_fiedler(x[1:, 1], 1.0) @ x))
 
 
-@pytest.fixture
-def batch_and_slopes(rng):
-    batch, slope = rng.normal(size=(4, 6, 2)).astype("f"), jax.jit(jax.grad(layer))
+@pytest.fixture(scope="module")
+def batch_and_slopes():
+    batch = np.random.default_rng(0).normal(size=(4, 6, 2)).astype("f")
+    slope = jax.jit(jax.grad(layer))
     return batch, np.stack([slope(x) for x in batch])
 
 
