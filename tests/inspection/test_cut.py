@@ -26,7 +26,8 @@ def densely(M, height, where, min_size):
 
 def monotone(parents, rng):
     """With ties, negative and infinite heights, and anything where the matrix does not look."""
-    steps, children = rng.choice([0, 0, 1, 2], len(parents)), np.bincount(parents[:-1])
+    steps = rng.choice([0, 0, 1, 2], len(parents))
+    children = np.bincount(parents[:-1], minlength=len(parents))
     f = 3.0 - ref.path_sums(parents, steps)
     f = np.select([f == 3, f < np.quantile(f, 0.2)], [np.inf, -np.inf], f)
     return uj.Ultrametric(uj.Tree.from_parents(parents), np.where(children > 1, f, np.nan))
