@@ -46,10 +46,7 @@ def cut(
         raise TypeError("give exactly one of height and n_clusters")
     count = None if n_clusters is None else arrays.integer(n_clusters, "n_clusters", 1)
     height = arrays.checked_reals(0 if height is None else height, "height", or_infinite=True)
-    if height.ndim:
-        raise ValueError(
-            f"height must be a scalar, got shape {height.shape}; for several, use vmap"
-        )
+    arrays.require_shape(height, "height", (), hint="; for several, use vmap")
     with np.errstate(over="ignore"):
         height = height.astype(D.dtype)
     if arrays.is_readable(D):

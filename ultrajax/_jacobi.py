@@ -38,7 +38,7 @@ class JacobiResult(NamedTuple):
 def jacobi(
     A: Ultrametric, b: Any, *, x0: Any = None, tol: Any = None, maxiter: Any = 1000
 ) -> JacobiResult:
-    """Solve A x = b by the iteration x ← x + D⁻¹(b - A x), with D the diagonal of A.
+    """Returns the result of iterating x ← x + D⁻¹(b - A x) on A x = b, with D the diagonal of A.
 
     It converges if A is strictly diagonally dominant. `A.solve(b)` needs no such
     condition. Derivatives are those of the exact solution, found by iterating again,
@@ -50,9 +50,6 @@ def jacobi(
         x0: the first iterate, of the shape of `b`. Zero by default.
         tol: the relative residual to reach. By default 6e-6 in float32 and 2e-12 in float64.
         maxiter: the most updates to make.
-
-    Returns:
-        A `JacobiResult`. Its `x` is a solution only if it has `converged`.
 
     >>> result = uj.jacobi(uj.from_dense([[3, 1], [1, 3]]), [4, 4])
     >>> print(result.converged, result.x.round(3))

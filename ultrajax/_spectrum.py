@@ -52,7 +52,7 @@ def eigh(
     >>> print(values, vectors.T.round(3))
     [4.] [[0.707 0.707]]
     """
-    return _pairs(A, k, which, mass, bool(center), as_space=False)
+    return _pairs(A, k, which, mass, center)
 
 
 def eigenspace(
@@ -68,7 +68,7 @@ def eigenspace(
     >>> print(jnp.abs(V @ V[0]).round(3))
     [0.5 0.5 0.  0. ]
     """
-    return _pairs(A, k, which, mass, bool(center), as_space=True)[1]
+    return _pairs(A, k, which, mass, center, as_space=True)[1]
 
 
 def eigvalsh(
@@ -86,14 +86,10 @@ def eigvalsh(
     >>> print(uj.eigvalsh(uj.from_dense([[3, 1, 1], [1, 3, 1], [1, 1, 3]])))
     [2. 2. 5.]
     """
-    mass = _checked_mass(A, mass, center)
-    size = A.shape[0] - bool(center)
+    size = checked(A).shape[0] - bool(center)
     if k is None and size == 0:
         return A.f[:0]
-    k, start = _wanted(size, size if k is None else k, which)
-    values, _ = _eigh(Request(k, bool(center), False), A.tree._levels, start, A.f, mass)
-    _require_answer(values, mass)
-    return values
+    return _pairs(A, size if k is None else k, which, mass, center, with_vectors=False)[0]
 
 
 def count_eigenvalues(
@@ -115,10 +111,10 @@ def count_eigenvalues(
     return counts
 
 
-def _pairs(A: Ultrametric, k: int, which: Any, mass: Any, center: bool, as_space: bool) -> Any:
+def _pairs(A: Ultrametric, k: int, which: Any, mass: Any, center: bool, **wanted: bool) -> Any:
     mass = _checked_mass(A, mass, center)
-    k, start = _wanted(A.shape[0] - center, k, which)
-    values, vectors = _eigh(Request(k, center, True, as_space), A.tree._levels, start, A.f, mass)
+    k, start = _wanted(A.shape[0] - bool(center), k, which)
+    values, vectors = _eigh(Request(k, bool(center), **wanted), A.tree._levels, start, A.f, mass)
     _require_answer(values, mass)
     return values, vectors
 
@@ -146,8 +142,7 @@ def _checked_mass(A: Ultrametric, mass: Any, center: bool) -> Any:
     if center:
         raise ValueError("mass and center exclude each other")
     mass = arrays.real_operand(mass, "mass", A.dtype)
-    if mass.shape != A.shape[:1]:
-        raise ValueError(f"mass must have shape {A.shape[:1]}, one per row, got {mass.shape}")
+    arrays.require_shape(mass, "mass", A.shape[:1], meaning=", one per row")
     if arrays.is_readable(mass) and ((given := arrays.finite_reals(mass, "mass")) <= 0).any():
         entry, number = arrays.first_entry(given <= 0, given, "mass")
         raise ValueError(f"mass must be positive, but {entry} is {number}")

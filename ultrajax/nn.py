@@ -38,14 +38,11 @@ __all__ = [
 
 
 def log_softmax(logits: Any, tree: Tree, *, at: Any = None) -> Array:
-    """One softmax over `(..., m)` classes, summed into the nodes above them.
+    """Returns `(..., n_nodes)` log-probabilities: a softmax over `(..., m)` classes, summed upward.
 
     Args:
         logits: one for each class. A class whose logit is -inf is masked.
         at: `(m,)`, the node of each class, as from `H.index(names)`. By default the leaves.
-
-    Returns:
-        `(..., n_nodes)`, the log-probability of every node.
 
     >>> tree = uj.Tree.from_parents([3, 3, 4, 4, -1])
     >>> print(np.exp(uj.nn.log_softmax(np.log([1, 3, 4]), tree)).round(3))
@@ -55,19 +52,16 @@ def log_softmax(logits: Any, tree: Tree, *, at: Any = None) -> Array:
 
 
 def conditional_log_softmax(logits: Any, tree: Tree, *, at: Any = None) -> Array:
-    """A softmax among each node's children, multiplied down from the root, for `(..., m)` logits.
+    """Returns `(..., n_nodes)` log-probabilities: a softmax among siblings, multiplied downward.
 
     That is YOLO9000's head. The root's logit is ignored, and one of -inf masks its whole subtree.
     A node whose children are all masked keeps its probability. So to allow only some classes, mask
     every node that has none of them at or below it.
 
     Args:
-        logits: by default one for each node, in the tree's numbering.
+        logits: `(..., m)`, by default one for each node, in the tree's numbering.
         at: `(m,)`, the node of each logit, as from `classes.index(names, group=True)`. A node with
             no logit has 0. A repeat raises, or gives NaN if `at` is traced.
-
-    Returns:
-        `(..., n_nodes)`, the log-probability of every node.
 
     >>> tree = uj.Tree.from_parents([3, 3, 4, 4, -1])
     >>> print(np.exp(uj.nn.conditional_log_softmax(jnp.zeros(5), tree)).round(3))
@@ -104,32 +98,23 @@ def cross_entropy(log_probs: Any, labels: Any, tree: Tree, *, weights: Any = 1) 
     log_probs, n_nodes = arrays.real_operand(log_probs, "log_probs"), single(tree).n_nodes
     arrays.require_length(log_probs, -1, n_nodes, "log_probs", "node, as uj.nn.log_softmax gives")
     labels = arrays.node_numbers(labels, n_nodes, "labels")
-    if labels.shape != log_probs.shape[:-1]:
-        raise ValueError(
-            f"labels must have shape {log_probs.shape[:-1]}, one node for each example, got "
-            f"{labels.shape}; for soft labels, use uj.nn.Classes"
-        )
+    meaning, hint = ", one node for each example", "; for soft labels, use uj.nn.Classes"
+    arrays.require_shape(labels, "labels", log_probs.shape[:-1], meaning=meaning, hint=hint)
     weights = arrays.real_operand(weights, "weights")
-    if weights.shape not in ((), (n_nodes,)):
-        raise ValueError(
-            f"weights must be a scalar or have shape ({n_nodes},), got {weights.shape}"
-        )
+    arrays.require_shape(weights, "weights", (), (n_nodes,))
     return _cross_entropy(tree._indices, weights, labels, log_probs)
 
 
 def tree_filter(x: Any, edges: Any, weights: Any) -> Array:
-    """`y[i] = Σ x[j] × the product of the weights between i and j`, on a spanning tree.
+    """Returns `y[i] = Σ x[j] × the product of the weights between i and j`, on a spanning tree.
 
-    The host roots the tree, in a callback if `edges` is traced. Traced edges that are no
-    spanning tree give NaN.
+    It is a sum, and is not divided by the total weight. The host roots the tree, in a callback if
+    `edges` is traced. Traced edges that are no spanning tree give NaN.
 
     Args:
         x: `(n, ...)`.
         edges: `(n - 1, 2)`, undirected and in any order.
         weights: `(n - 1,)`, or `(n - 1, ...)` to differ along the other axes of `x`.
-
-    Returns:
-        `y`, of the shape of `x`. It is a sum, and is not divided by the total weight.
 
     >>> print(uj.nn.tree_filter([8, 0, 0], [[0, 1], [2, 1]], [0.5, 0.25]))
     [8. 4. 1.]
@@ -139,11 +124,8 @@ def tree_filter(x: Any, edges: Any, weights: Any) -> Array:
         raise ValueError(f"x must have shape (n, ...), one entry for each vertex, got {x.shape}")
     n, is_concrete = len(x), arrays.is_readable(edges)
     edges = arrays.host_numbers(edges, "edges") if is_concrete else jnp.asarray(edges)
-    if edges.shape != (n - 1, 2):
-        raise ValueError(
-            f"edges must have shape ({n - 1}, 2), a spanning tree of the {n} rows of x, got "
-            f"{edges.shape}"
-        )
+    meaning = f", a spanning tree of the {n} rows of x"
+    arrays.require_shape(edges, "edges", (n - 1, 2), meaning=meaning)
     if edges.dtype.kind not in "iu" and edges.size:
         raise TypeError(f"edges must be integers, got dtype {edges.dtype}")
     weights = arrays.real_operand(weights, "weights", jnp.finfo(arrays.promoted(x)).dtype)
@@ -183,12 +165,8 @@ def _cross_entropy(tree: Indices, weights: Array, labels: Array, log_probs: Arra
 
 @jax.jit
 def _rooted_when_run(edges: Array) -> tuple[Rooted, Array]:
-    n = len(edges) + 1
-
-    def any_tree() -> Rooted:
-        return rooted(np.arange(n - 1)[:, None] + [0, 1])
-
-    return on_mesh(partial(call_host, rooted, any_tree, rooted_shapes(n)), (edges,))
+    any_tree = partial(rooted, np.arange(len(edges))[:, None] + [0, 1])
+    return on_mesh(partial(call_host, rooted, any_tree, rooted_shapes(len(edges) + 1)), (edges,))
 
 
 @jax.jit

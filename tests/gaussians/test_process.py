@@ -277,10 +277,16 @@ def test_wrong_shapes_say_what_was_expected():
         (lambda: Process(tree, np.ones((3, 4))), r"\(3,\) or \(3, k, k\)"),
         (lambda: Process(tree, P.variance, transition=np.eye(4)), r"\(3, 4, 4\)"),
         (lambda: Process(tree, P.variance, shift=t), r"\(3, 4\)"),
-        (lambda: Process(tree, t, root=[1, 2]), r"root must have shape \(\)"),
+        (lambda: Process(tree, t, root=[1, 2]), "root must be a scalar"),
         (lambda: Process.brownian(tree, [1, 1]), r"lengths must have shape \(3,\)"),
-        (lambda: Process.brownian(tree, t, [1, 2]), r"rate must have shape \(\) or \(2, 2\)"),
-        (lambda: Process.ornstein_uhlenbeck(tree, t, [1, 2], np.eye(4)), "pull must have"),
+        (
+            lambda: Process.brownian(tree, t, [1, 2]),
+            r"rate must be a scalar or .* \(2, 2\)",
+        ),
+        (
+            lambda: Process.ornstein_uhlenbeck(tree, t, [1, 2], np.eye(4)),
+            "pull must be",
+        ),
         (
             lambda: Process.ornstein_uhlenbeck(tree, t, 1, np.eye(3), t, root=0),
             "each trait or for each node",

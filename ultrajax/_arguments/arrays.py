@@ -12,6 +12,8 @@ from jax.typing import DTypeLike
 
 from ultrajax._plumbing.sharding import on_mesh, unsplit_along
 
+Shape = tuple[int, ...]
+
 
 def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
@@ -121,8 +123,7 @@ def boolean_mask(where: Any) -> Any:
 def row_mask(where: Any, shape: tuple[int, ...]) -> Any:
     """A boolean array that broadcasts to `shape`, and has its whole last axis."""
     mask = boolean_mask(where)
-    fits = all(size in (1, wanted) for size, wanted in zip(mask.shape[::-1], shape[::-1]))
-    if not fits or mask.ndim > len(shape) or mask.shape[-1:] != shape[-1:]:
+    if not broadcasts(mask.shape, shape) or mask.shape[-1:] != shape[-1:]:
         raise ValueError(f"where must have shape ({shape[-1]},) or {shape}, got {mask.shape}")
     while mask.ndim > 1 and mask.shape[0] == 1:  # One pattern needs one factorisation.
         mask = mask[0]
@@ -252,6 +253,19 @@ def to_device(arrays: Any) -> Any:
     """Concrete JAX arrays, even while a function is being traced."""
     with jax.ensure_compile_time_eval():
         return jax.device_put(arrays)
+
+
+def broadcasts(shape: Shape, to: Shape) -> bool:
+    return len(shape) <= len(to) and all(a in (1, b) for a, b in zip(shape[::-1], to[::-1]))
+
+
+def require_shape(array: Any, name: str, *shapes: Shape, meaning: str = "", hint: str = "") -> Any:
+    """`array`, which may be `None`. An error gives the shapes' `meaning`, and ends in `hint`."""
+    if array is None or array.shape in shapes:
+        return array
+    others = " or ".join(str(shape) for shape in dict.fromkeys(shapes) if shape)
+    wanted = ["be a scalar"] * (() in shapes) + [f"have shape {others}"] * bool(others)
+    raise ValueError(f"{name} must {' or '.join(wanted)}{meaning}, got {array.shape}{hint}")
 
 
 def require_length(array: Any, axis: int, length: int, name: str, unit: str = "leaf") -> None:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ultrajax._arguments.arrays import checked_reals, count, is_traced
+from ultrajax._arguments.arrays import checked_reals, count, is_traced, require_shape
 from ultrajax._core.operator import Ultrametric
 from ultrajax._core.support.traced import binary_tree, joined
 from ultrajax._core.tree import Tree
@@ -51,9 +51,7 @@ def from_fiedler(gaps: Any, diagonal: Any = None) -> Ultrametric:
         diagonal = on_mesh(_row_maxima, gaps) if is_traced(gaps) else _row_maxima(gaps)
     elif type(diagonal) in (int, float) and jnp.issubdtype(gaps.dtype, jnp.floating):
         diagonal = gaps.dtype.type(diagonal)  # A Python scalar does not widen the dtype.
-    diagonal = checked_reals(diagonal, "diagonal")
-    if diagonal.shape not in ((), (n,)):
-        raise ValueError(f"diagonal must be a scalar or have shape ({n},), got {diagonal.shape}")
+    diagonal = require_shape(checked_reals(diagonal, "diagonal"), "diagonal", (), (n,))
     if is_traced(gaps):
         tree = _tree_of(gaps)
     else:

@@ -43,7 +43,7 @@ def from_graph(
     return_edges: bool = False,
     n: int | None = None,
 ) -> Ultrametric | tuple[Ultrametric, np.ndarray]:
-    """The bottleneck weight between every two vertices, with a zero diagonal.
+    """Returns the operator of the bottleneck weights between vertices, with a zero diagonal.
 
     Edges are undirected. Zero and negative weights count, repeats are parallel edges,
     and self-loops are ignored. The tree always has 2n - 1 nodes.
@@ -60,9 +60,6 @@ def from_graph(
             has -1, so append `fill` to the weights before indexing.
         n: the number of vertices, if the last ones have no edge or the edges are traced.
 
-    Returns:
-        The `(n, n)` operator, or `(operator, indices)` with `return_edges`.
-
     >>> print(uj.from_graph(([[0, 1], [1, 2], [0, 2]], [1, 2, 9])).to_dense())
     [[0. 1. 2.]
      [1. 0. 2.]
@@ -70,8 +67,8 @@ def from_graph(
     """
     if kind not in ("minimax", "widest"):
         raise ValueError(f"kind must be 'minimax' or 'widest', got {kind!r}")
-    if fill is not None and arrays.checked_reals(fill, "fill", or_infinite=True).ndim:
-        raise ValueError(f"fill must be a scalar, got shape {np.shape(fill)}")
+    if fill is not None:
+        arrays.require_shape(arrays.checked_reals(fill, "fill", or_infinite=True), "fill", ())
     edges, weights, n = _of_sparse(graph, n) if sparse.issparse(graph) else _of_pair(graph, n)
     if arrays.is_traced((edges, weights, fill)):
         weights = settled(weights)  # The tree and f must see one rounding.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ultrajax._arguments.advice import warn, warn_of_lossy_cast
-from ultrajax._arguments.arrays import finite_reals, is_traced, on_host, real_array
+from ultrajax._arguments.arrays import finite_reals, is_traced, on_host, real_array, require_shape
 from ultrajax._arguments.names import is_missing
 from ultrajax._core.operator import Ultrametric
 from ultrajax._core.tree import Tree
@@ -31,11 +31,8 @@ def from_groups(groups: Any, variances: Any) -> Ultrametric:
     n, columns = _columns(groups)
     exact = None if is_traced(variances) else finite_reals(variances, "variances")
     variances = real_array(variances, "variances")
-    if variances.shape != (len(columns) + 1,):
-        raise ValueError(
-            f"variances must have shape ({len(columns) + 1},), one for each of the "
-            f"{len(columns)} levels of groups and one for the rows, got {variances.shape}"
-        )
+    meaning = f", one for each of the {len(columns)} levels of groups and one for the rows"
+    require_shape(variances, "variances", (len(columns) + 1,), meaning=meaning)
 
     # Inner nodes: the root, then the groups level by level.
     member_of, start = np.zeros(n, int), n

@@ -36,8 +36,6 @@ def from_branch_lengths(tree: Tree, lengths: Any) -> Ultrametric:
 
 @jax.jit
 def _depths(tree: Tree, lengths: Array) -> Array:
-    def summed(tree: Tree, lengths: Array) -> Array:
-        return folds.depths(tree._indices.branches, lengths)
-
     wide = lengths.astype(working_dtype(lengths.dtype))
-    return on_mesh(summed, tree, wide).astype(lengths.dtype)
+    sums = on_mesh(lambda tree, wide: folds.depths(tree._indices.branches, wide), tree, wide)
+    return sums.astype(lengths.dtype)

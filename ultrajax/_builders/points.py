@@ -32,10 +32,10 @@ def from_points(
 def from_points(
     points: Any, *, metric: str = "euclidean", where: Any = None, return_edges: bool = False
 ) -> Any:
-    """The exact minimax distances of points: the least possible longest step between two of them.
+    """Returns the exact minimax distances of points: the least possible longest step between two.
 
-    They are the heights of single linkage, on a tree of 2n - 1 nodes. Traced points stay on the
-    device, unless there are over 1,024 of them. Precomputed costs always do.
+    They are the heights of single linkage, as an operator of 2n - 1 nodes and a zero diagonal.
+    Traced points stay on the device, unless there are over 1,024. Precomputed costs always do.
 
     Args:
         points: `(n, d)`, which may be traced. The gradient is 0 along an edge of length 0.
@@ -48,9 +48,6 @@ def from_points(
         return_edges: also return the `(n - 1, 2)` spanning tree, whose edge `k` has the length
             `f[n + k]`, or is `(-1, -1)` for padding. Among ties, a traced call may choose other
             edges than the host. If traced input is bad, every edge names a bad row or entry.
-
-    Returns:
-        The `(n, n)` operator, with a zero diagonal, or `(operator, edges)` with `return_edges`.
 
     >>> print(uj.from_points([[0, 0], [3, 4], [3, 5]]).to_dense())
     [[0. 5. 5.]

@@ -37,11 +37,8 @@ def are_soft(labels: Any, shape: tuple[int, ...]) -> bool:
                 f"got {labels.shape}; pass class numbers as integers"
             )
         return True
-    if labels.shape != shape[:-1]:
-        hint = "; pass one-hot labels as floats" if labels.shape == shape else ""
-        raise ValueError(
-            f"labels must have shape {shape[:-1]}, one for each example, got {labels.shape}{hint}"
-        )
+    hint = "; pass one-hot labels as floats" if labels.shape == shape else ""
+    arrays.require_shape(labels, "labels", shape[:-1], meaning=", one for each example", hint=hint)
     return False
 
 
@@ -119,9 +116,7 @@ def weights(value: Any, m: int, n_nodes: int) -> Any:
 
 def smoothing(value: Any) -> Any:
     """`None` for a concrete 0, which saves a pass."""
-    value = arrays.real_operand(value, "smoothing")
-    if value.shape:
-        raise ValueError(f"smoothing must be a scalar, got shape {value.shape}")
+    value = arrays.require_shape(arrays.real_operand(value, "smoothing"), "smoothing", ())
     if not arrays.is_readable(value):
         return value
     if not 0 <= (number := float(jax.device_get(value))) <= 1:
@@ -130,9 +125,7 @@ def smoothing(value: Any) -> Any:
 
 
 def confidence(value: Any, batch: tuple[int, ...]) -> Any:
-    value = arrays.real_operand(value, "confidence")
-    if value.shape not in ((), batch):
-        raise ValueError(f"confidence must be a scalar or have shape {batch}, got {value.shape}")
+    value = arrays.require_shape(arrays.real_operand(value, "confidence"), "confidence", (), batch)
     if arrays.is_readable(value):
         given = jax.device_get(value)
         if (is_bad := ~((given >= 0) & (given <= 1))).any():

@@ -93,7 +93,7 @@ class Labels:
         return self.known
 
     def index(self, names: Any, group: bool) -> np.ndarray:
-        lookup = self._groups_first if group else self._classes_first
+        lookup = self._lookups[bool(group)]
         return self.hierarchy._find(names, lookup, "names are no class, and no group above one")
 
     @cached_property
@@ -103,13 +103,7 @@ class Labels:
         return depth
 
     @cached_property
-    def _classes_first(self) -> Lookup:
-        return self.hierarchy._leaf_of.followed_by(self._groups, later_wins=False)
-
-    @cached_property
-    def _groups_first(self) -> Lookup:
-        return self.hierarchy._leaf_of.followed_by(self._groups, later_wins=True)
-
-    @cached_property
-    def _groups(self) -> Lookup:
-        return Lookup.of(self.hierarchy.names[self.hierarchy._n_leaves :])
+    def _lookups(self) -> list[Lookup]:
+        """A name that is both finds its class in the first, and its group in the second."""
+        classes, groups = (H := self.hierarchy)._leaf_of, Lookup.of(H.names[H._n_leaves :])
+        return [classes.followed_by(groups, later_wins) for later_wins in (False, True)]

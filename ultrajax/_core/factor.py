@@ -20,6 +20,7 @@ from ultrajax._device.sums.nodes import edge_lengths
 from ultrajax._host.levels import Levels
 from ultrajax._host.pytrees import pytree
 from ultrajax._plumbing.indexing import opaque
+from ultrajax._plumbing.mapping import mapped
 from ultrajax._plumbing.settling import settled
 from ultrajax._plumbing.sharding import on_mesh
 
@@ -185,7 +186,4 @@ def _restore_factor(tree: Tree, f: Any, assume_a: str = "gen") -> Factor:
         shares = elimination.Multipliers(missing, missing, missing)
         hollow = Elimination(missing, missing, shares, missing, missing, missing)
         return _factor_class(assume_a)(tree, restored(f), hollow)
-    restore: Callable[..., Factor] = partial(factorise, assume_a=assume_a)
-    for _ in range(f.ndim - 1):
-        restore = jax.vmap(restore)
-    return restore(tree, restored(f))
+    return mapped(partial(factorise, assume_a=assume_a), f.ndim - 1)(tree, restored(f))

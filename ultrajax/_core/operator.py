@@ -261,8 +261,7 @@ class Ultrametric(Immutable):
         """
         f, d = self._promoted_with(d, "d")
         n = self.shape[0]
-        if d.shape not in ((), (n,)):
-            raise ValueError(f"d must be a scalar or have shape ({n},), got {d.shape}")
+        arrays.require_shape(d, "d", (), (n,))
         return self.with_f(jnp.concatenate([f[:n] + d, f[n:]]))
 
     def _promoted_with(self, value: Any, name: str) -> tuple[Array, Array]:
@@ -411,24 +410,19 @@ def checked(A: Ultrametric) -> Ultrametric:
         raise TypeError(
             f"A must be an Ultrametric, got {type(A).__name__}; for a matrix, use from_dense"
         )
-    _require_node_shape(A.tree, A.f, "f")
+    _per_node(A.tree, A.f, "f")
     return A
 
 
 def node_values(tree: Tree, values: Any, name: str) -> Array:
     """`values` as a floating `(n_nodes,)` JAX array."""
-    array = arrays.real_array(values, name)
-    _require_node_shape(tree, array, name)
-    return array
+    return _per_node(tree, arrays.real_array(values, name), name)
 
 
-def _require_node_shape(tree: Tree, values: Array, name: str) -> None:
-    if values.shape != (single(tree).n_nodes,):
-        hint = "; for a batch, use jax.vmap" if values.ndim > 1 else ""
-        raise ValueError(
-            f"{name} must have shape ({tree.n_nodes},), one value per node with the "
-            f"{tree.n_leaves} leaves first, got {values.shape}{hint}"
-        )
+def _per_node(tree: Tree, values: Array, name: str) -> Array:
+    meaning = f", one value per node with the {single(tree).n_leaves} leaves first"
+    hint = "; for a batch, use jax.vmap" if values.ndim > 1 else ""
+    return arrays.require_shape(values, name, (tree.n_nodes,), meaning=meaning, hint=hint)
 
 
 def _same_tree(tree: Tree, other: Tree) -> Array | None:

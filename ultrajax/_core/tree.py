@@ -42,14 +42,11 @@ class Tree(Immutable):
 
     @classmethod
     def from_parents(cls, parents: Any) -> "Tree":
-        """Build a tree on the host from each node's parent, keeping the numbering.
+        """Returns the tree with these parents, and their numbering. It is built on the host.
 
         Args:
             parents: `(n_nodes,)` integers. The leaves come first, and the inner nodes follow in any
                 order, with any number of children. The root's parent is -1 or itself.
-
-        Returns:
-            The `Tree`.
 
         >>> uj.Tree.from_parents([3, 3, 3, -1])
         Tree(n_leaves=3, n_nodes=4)
@@ -110,13 +107,10 @@ class Tree(Immutable):
         return sweeping.run(sweeping.sum_up, self._indices, x, "x", axis, is_linear=True, **options)
 
     def path_sums(self, t: Any, *, weights: Any = None, axis: int = 0) -> Array:
-        """Sum down the tree: `p(u) = t(u) + weights(u) p(parent of u)`.
+        """Returns the paper's p, the sums down the tree: `p(u) = t(u) + weights(u) p(parent of u)`.
 
-        `t` is `(n_nodes, ...)`. `weights` and `axis` are as in `subtree_sums`.
-
-        Returns:
-            `(n_nodes, ...)`, the paper's p. With no weights, it is the sum from the root to each
-            node.
+        `t` and `p` are `(n_nodes, ...)`. `weights` and `axis` are as in `subtree_sums`. With no
+        weights, `p` is the sum from the root to each node.
 
         >>> print(uj.Tree.from_parents([3, 4, 3, 4, -1]).path_sums([1, 2, 3, 10, 100]))
         [111. 102. 113. 110. 100.]

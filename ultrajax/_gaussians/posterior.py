@@ -55,7 +55,7 @@ class Posterior(Immutable):
 
 
 def condition(A: Ultrametric, y: Any, *, where: Any = None, noise: Any = 0) -> Posterior:
-    """The exact posterior of z at every node, given `y[i] = z[i] + noise`, in O(n).
+    """Returns the exact `Posterior` of z at every node, given `y[i] = z[i] + noise`, in O(n).
 
     z is a Brownian motion with mean zero: `Cov(z[u], z[v])` is `f` at the lowest common
     ancestor. The result is NaN if a branch length or the noise is negative, or if rows
@@ -68,9 +68,6 @@ def condition(A: Ultrametric, y: Any, *, where: Any = None, noise: Any = 0) -> P
             NaN or not.
         noise: the variance of the observations, a scalar or `(n,)`.
 
-    Returns:
-        A `Posterior`, whose `mean` and `variance` are `(..., n_nodes)`.
-
     >>> A = uj.from_dense([[4, 2], [2, 4]])
     >>> posterior = uj.condition(A, [6, np.nan], where=[True, False])
     >>> print(posterior.mean, posterior.variance)
@@ -79,9 +76,7 @@ def condition(A: Ultrametric, y: Any, *, where: Any = None, noise: Any = 0) -> P
     y, n = arrays.real_operand(y, "y", checked(A).dtype), A.shape[0]
     arrays.require_length(y, -1, n, "y")
     mask = None if where is None else arrays.row_mask(where, y.shape)
-    noise = arrays.real_operand(noise, "noise", A.dtype)
-    if noise.shape not in ((), (n,)):
-        raise ValueError(f"noise must be a scalar or have shape ({n},), got {noise.shape}")
+    noise = arrays.require_shape(arrays.real_operand(noise, "noise", A.dtype), "noise", (), (n,))
     noise = noise if isinstance(noise, Array) else arrays.to_device(noise)
     mean, variance, mask, noise = _moments(A, y, mask, noise)
     return Posterior(mean, variance, A, mask, noise)

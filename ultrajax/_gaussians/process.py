@@ -12,6 +12,7 @@ from jax.tree_util import GetAttrKey
 
 from ultrajax._arguments import arrays
 from ultrajax._arguments.advice import warn
+from ultrajax._arguments.arrays import require_shape
 from ultrajax._core.support import pickles
 from ultrajax._core.support.pickles import PICKLE_FORMAT, Immutable, require_format, restored
 from ultrajax._core.tree import Tree, single
@@ -21,7 +22,7 @@ from ultrajax._device.process.observations import Data
 from ultrajax._device.process.routes import Edges
 from ultrajax._gaussians import process_arguments
 from ultrajax._gaussians.posterior import Posterior
-from ultrajax._gaussians.process_arguments import by_regime, reals, require_shape, value_shape
+from ultrajax._gaussians.process_arguments import by_regime, reals, value_shape
 from ultrajax._host.pytrees import exportable, pytree
 from ultrajax._plumbing.sharding import on_mesh
 from ultrajax._plumbing.widening import in_float64

@@ -7,10 +7,9 @@ from jax import Array
 
 from ultrajax._arguments import arrays
 from ultrajax._arguments.advice import warn
+from ultrajax._arguments.arrays import Shape, broadcasts, require_shape
 from ultrajax._core.tree import Tree
 from ultrajax._device.process.observations import Data
-
-Shape = tuple[int, ...]
 
 
 def by_regime(parameter: Array, n_nodes: int) -> str:
@@ -26,14 +25,6 @@ def reals(**values: Any) -> dict[str, Any]:
     typed = [array for name, array in given.items() if not isinstance(values[name], int | float)]
     dtype = arrays.promoted(*(typed or given.values()))
     return {name: given[name].astype(dtype) if name in given else None for name in values}
-
-
-def require_shape(array: Any, name: str, *shapes: Shape, meaning: str = "") -> None:
-    if array is not None and array.shape not in shapes:
-        options = [str(shape) if shape else "()" for shape in dict.fromkeys(shapes)]
-        raise ValueError(
-            f"{name} must have shape {' or '.join(options)}{meaning}, got {array.shape}"
-        )
 
 
 def value_shape(
@@ -72,8 +63,7 @@ def checked_data(
 def _check_noise(noise: Any, shape: Shape) -> None:
     is_square = len(shape) == 2 and noise.shape == shape[1:] * 2
     for_covariance = "for correlated errors, add their covariance to each leaf's variance"
-    fits = all(size in (1, wanted) for size, wanted in zip(noise.shape[::-1], shape[::-1]))
-    if noise.ndim > len(shape) or not fits:
+    if not broadcasts(noise.shape, shape):
         hint = f"; {for_covariance}" if is_square else ""
         raise ValueError(
             f"noise must broadcast to the shape of y, {shape}, got {noise.shape}{hint}"

@@ -48,7 +48,7 @@ class GLSResult(NamedTuple):
 
 
 def gls(A: Ultrametric, X: Any, y: Any, *, where: Any = None, scale: Any = None) -> GLSResult:
-    """Fit y = X β + N(0, scale * A), in O(n p²). It is NaN unless `A` is positive definite.
+    """Returns the fit of y = X β + N(0, scale * A), in O(n p²). NaN unless A is positive definite.
 
     Args:
         A: the covariance of the residuals, up to its scale.
@@ -59,9 +59,6 @@ def gls(A: Ultrametric, X: Any, y: Any, *, where: Any = None, scale: Any = None)
         scale: a known scale, such as 1 where `A` holds the variances of a meta-analysis. By
             default it is estimated.
 
-    Returns:
-        A `GLSResult`, with the coefficients, their covariance and the likelihoods.
-
     >>> A = uj.from_dense([[2, 1, 0], [1, 2, 0], [0, 0, 3]])
     >>> print(uj.gls(A, np.ones((3, 1)), [1, 3, 8]).coefficients.round(3))
     [4.]
@@ -70,8 +67,7 @@ def gls(A: Ultrametric, X: Any, y: Any, *, where: Any = None, scale: Any = None)
     X, y = arrays.real_operand(X, "X", A.dtype), arrays.real_operand(y, "y", A.dtype)
     if X.ndim != 2 or X.shape[0] != n or not X.size:
         raise ValueError(f"X must have shape ({n}, p), with a column for each term, got {X.shape}")
-    if y.shape != (n,):
-        raise ValueError(f"y must have shape ({n},), got {y.shape}; for a batch, use jax.vmap")
+    arrays.require_shape(y, "y", (n,), hint="; for a batch, use jax.vmap")
     mask = None if where is None else arrays.row_mask(where, y.shape)
     if scale is not None:
         scale = _checked_scale(scale, A.dtype)
@@ -83,8 +79,7 @@ def gls(A: Ultrametric, X: Any, y: Any, *, where: Any = None, scale: Any = None)
 
 def _checked_scale(scale: Any, dtype: np.dtype) -> Any:
     scale = arrays.real_operand(scale, "scale", dtype)
-    if scale.ndim:
-        raise ValueError(f"scale must be a scalar, got shape {scale.shape}; put variances in A")
+    arrays.require_shape(scale, "scale", (), hint="; put variances in A")
     if arrays.is_readable(scale) and not 0 < float(jax.device_get(scale)) < math.inf:
         raise ValueError(f"scale must be positive and finite, got {scale}")
     return scale

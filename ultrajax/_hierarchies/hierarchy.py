@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ultrajax._arguments.advice import warn_of_lossy_cast
-from ultrajax._arguments.arrays import finite_reals
+from ultrajax._arguments.arrays import finite_reals, require_shape
 from ultrajax._arguments.names import plain, suggestion
 from ultrajax._core.operator import Ultrametric
 from ultrajax._core.support.pickles import PICKLE_FORMAT, require_format
@@ -374,8 +374,7 @@ def of_file(tree: FileTree, default_length: float | None, inner_names: bool = Tr
 def _of_table(forest: Forest, top_length: Any) -> Hierarchy:
     names, default = forest.names, 1 if forest.lengths is None else 0
     length = finite_reals(default if top_length is None else top_length, "top_length")
-    if length.ndim:
-        raise ValueError(f"top_length must be a scalar, got shape {length.shape}")
+    require_shape(length, "top_length", ())
     if cycle := find_cycle(forest.parents):
         shown = [repr(names[node]) for node in cycle[:8]] + ["..."] * (len(cycle) > 8)
         hint = "" if forest.number is None else tables.overlap_hint(names[cycle[0]])

@@ -24,6 +24,10 @@ class _Options(TypedDict, total=False):
     encoding: str | None
 
 
+class _OneTree(_Options, total=False):
+    index: int | None
+
+
 @overload
 def from_newick(
     text: str | bytes, *, return_node_labels: Literal[False] = ..., **options: Unpack[_Options]
@@ -68,19 +72,11 @@ def from_newick(
 
 @overload
 def read_tree(
-    source: Any,
-    *,
-    index: int | None = ...,
-    return_node_labels: Literal[False] = ...,
-    **options: Unpack[_Options],
+    source: Any, *, return_node_labels: Literal[False] = ..., **options: Unpack[_OneTree]
 ) -> Labelled: ...
 @overload
 def read_tree(
-    source: Any,
-    *,
-    index: int | None = ...,
-    return_node_labels: Literal[True],
-    **options: Unpack[_Options],
+    source: Any, *, return_node_labels: Literal[True], **options: Unpack[_OneTree]
 ) -> NodesLabelled: ...
 def read_tree(
     source: Any,

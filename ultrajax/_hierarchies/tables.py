@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ultrajax._arguments.advice import warn
-from ultrajax._arguments.arrays import host_numbers
+from ultrajax._arguments.arrays import host_numbers, require_shape
 from ultrajax._arguments.names import is_missing
 from ultrajax._hierarchies.lookup import UNKNOWN, numbers_of
 from ultrajax._hierarchies.suspicions import own_parents
@@ -182,8 +182,7 @@ def _lengths(lengths: Any, names: list[Any], has_parent: np.ndarray) -> np.ndarr
         given = np.asarray(lengths, float)
     except ValueError as error:
         raise ValueError(f"lengths must be numbers: {error}") from None
-    if given.shape != has_parent.shape:
-        raise ValueError(f"lengths must have shape {has_parent.shape}, got {given.shape}")
+    require_shape(given, "lengths", has_parent.shape)
     if (bad := np.flatnonzero(has_parent & ~np.isfinite(given))).size:
         raise ValueError(
             f"the edge above {names[bad[0]]!r} has the length {given[bad[0]]}, which is not finite"

@@ -11,7 +11,6 @@ from typing import Any
 
 import jax
 from jax import Array
-from jax.extend.core import Primitive
 from jax.interpreters import ad
 
 from ultrajax._plumbing.kernels import of_chosen, primitive
@@ -71,8 +70,7 @@ def _jvp(arrays: Sequence[Array], tangents: Sequence[Any], **static: Any) -> Any
         places = {"moving": tuple(moving), "like": (len(arrays) - 1,)}
         slopes = _slope.bind(*arrays, *changes, **places, **static)
         return _product.bind(*arrays, **static), slopes
-    function = of_chosen(partial(_in_passes, **static), arrays, moving)
-    y, slope = jax.jvp(function, [arrays[k] for k in moving], [tangents[k] for k in moving])
+    y, slope = _plain_jvp(_in_passes, arrays, tangents, **static)
     return [y], [slope]
 
 
@@ -138,20 +136,16 @@ def _run_pullback(
     return [pulled[k - len(arrays) - 1] for k in like]
 
 
-def _transformed_as(new: Primitive, plain: Callable[..., list[Array]]) -> None:
-    """Under `jvp` and `vmap`, the primitive gives way to the same thing in `plain` JAX."""
+def _plain_jvp(plain: Callable[..., Any], arrays: Any, tangents: Any, **static: Any) -> Any:
+    """Under `jvp` and `vmap`, a primitive gives way to the same thing in `plain` JAX."""
+    moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+    function = of_chosen(partial(plain, **static), arrays, moving)
+    return jax.jvp(function, [arrays[k] for k in moving], [tangents[k] for k in moving])
 
-    def jvp(arrays: Sequence[Array], tangents: Sequence[Any], **static: Any) -> Any:
-        moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
-        function = of_chosen(partial(plain, **static), arrays, moving)
-        return jax.jvp(function, [arrays[k] for k in moving], [tangents[k] for k in moving])
 
-    def batch(arrays: Sequence[Array], axes: Sequence[Any], **static: Any) -> Any:
-        results = jax.vmap(partial(plain, **static), tuple(axes))(*arrays)
-        return results, [0] * len(results)
-
-    ad.primitive_jvps[new] = jvp
-    defbatching(new, batch)
+def _plain_batch(plain: Callable[..., Any], arrays: Any, axes: Any, **static: Any) -> Any:
+    results = jax.vmap(partial(plain, **static), tuple(axes))(*arrays)
+    return results, [0] * len(results)
 
 
 _product = primitive("product", _run)
@@ -160,9 +154,10 @@ ad.primitive_transposes[_product] = _transpose
 defbatching(_product, _batch)
 # It takes the product's arguments, and then the changes in those that are `moving`.
 _slope = primitive("product_slope", lambda _, *args, **static: _slope_in_passes(*args, **static))
-_transformed_as(_slope, _slope_in_passes)
 ad.primitive_transposes[_slope] = _transpose_slope
 # It takes the product's arguments and a cotangent, and gives cotangents `like` some of the former.
 _pullback = primitive("product_pullback", _run_pullback)
-_transformed_as(_pullback, _pullback_in_passes)
 ad.primitive_transposes[_pullback] = _transpose_pullback
+for _new, _plain in (_slope, _slope_in_passes), (_pullback, _pullback_in_passes):
+    ad.primitive_jvps[_new] = partial(_plain_jvp, _plain)
+    defbatching(_new, partial(_plain_batch, _plain))

@@ -15,7 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
 
 from ultrajax._plumbing.forms import Float32Safety, Step, in_level_form
-from ultrajax._plumbing.mapping import defbatching
+from ultrajax._plumbing.mapping import defbatching, mapped
 from ultrajax._plumbing.schedules import Accelerator, Cpu, Schedule
 from ultrajax._plumbing.schedules.cpu import Work
 
@@ -52,16 +52,19 @@ def primitive(name: str, run: Rule, n_results: int = 1) -> Primitive:
         with jax.disable_jit(False):
             return compiled(tuple(static.items()), *arrays)
 
-    for_accelerator = mlir.lower_fun(partial(run, Accelerator()))
+    # JAX would otherwise trace a kernel anew for every program that holds it.
+    @partial(jax.jit, static_argnums=(0, 1), inline=True)
+    def traced(schedule: Schedule, static: tuple[Any, ...], *arrays: Array) -> Any:
+        return run(schedule, *arrays, **dict(static))
 
-    def for_cpu(context: Any, *arrays: Any, **static: Any) -> Any:
-        if in_level_form():
-            return for_accelerator(context, *arrays, **static)
-        schedule = Cpu(whole=_on_one_device(context.module_context.axis_context))
-        return mlir.lower_fun(partial(run, schedule))(context, *arrays, **static)
+    def lower(is_cpu: bool, context: Any, *arrays: Any, **static: Any) -> Any:
+        schedule: Schedule = Accelerator()
+        if is_cpu and not in_level_form():
+            schedule = Cpu(whole=_on_one_device(context.module_context.axis_context))
+        return mlir.lower_fun(partial(traced, schedule, tuple(static.items())))(context, *arrays)
 
-    mlir.register_lowering(new, for_accelerator)
-    mlir.register_lowering(new, for_cpu, platform="cpu")
+    mlir.register_lowering(new, partial(lower, False))
+    mlir.register_lowering(new, partial(lower, True), platform="cpu")
     return new
 
 
@@ -106,7 +109,7 @@ class Kernel:
                 return lax.map(lambda one: each(*one, **static), flat)
             (indices, arrays), kind = _unflattened(structure, flat), static.pop("step", step)
             tree, is_safe = indices if isinstance(indices, Float32Safety) else (indices, False)
-            form = _mapped(partial(contracted, schedule, **static), stacked)
+            form = mapped(partial(contracted, schedule, **static), stacked)
             if not isinstance(schedule, Cpu):
                 return form(tree, *arrays)
             dtype = arrays[-1].dtype
@@ -129,7 +132,7 @@ class Kernel:
         def jvp(flat: Any, tangents: Any, *, structure: Any, stacked: int, **static: Any) -> Any:
             indices, arrays = _unflattened(structure, flat)
             tangents = [None if isinstance(t, ad.Zero) else t for t in tangents[-len(arrays) :]]
-            results, slopes = _mapped(partial(rule, **static), stacked)(indices, arrays, tangents)
+            results, slopes = mapped(partial(rule, **static), stacked)(indices, arrays, tangents)
             return results, [
                 ad.Zero(jax.typeof(result).to_tangent_aval()) if slope is None else slope
                 for result, slope in zip(results, slopes)
@@ -150,7 +153,7 @@ class Kernel:
             outputs = [None if isinstance(c, ad.Zero) else c for c in outputs]
             if all(cotangent is None for cotangent in outputs):
                 return [None] * len(flat)
-            pulled = _mapped(partial(rule, **static), stacked)(indices, known, outputs)
+            pulled = mapped(partial(rule, **static), stacked)(indices, known, outputs)
             wanted = [c if array is None else None for c, array in zip(pulled, known)]
             return [None] * structure.num_leaves + wanted
 
@@ -201,9 +204,3 @@ def of_chosen(function: Rule, arrays: Sequence[Any], chosen: Sequence[int]) -> R
 def _unflattened(structure: Any, flat: Sequence[Any]) -> tuple[Any, list[Any]]:
     n_indices = structure.num_leaves
     return jax.tree.unflatten(structure, flat[:n_indices]), list(flat[n_indices:])
-
-
-def _mapped(function: Rule, times: int) -> Rule:
-    for _ in range(times):
-        function = jax.vmap(function)
-    return function

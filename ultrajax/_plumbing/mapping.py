@@ -1,10 +1,17 @@
-"""Give a primitive its rule for `vmap`."""
+"""Map a function over several axes, and give a primitive its rule for `vmap`."""
 
 from collections.abc import Callable
 from typing import Any
 
+import jax
 from jax.extend.core import Primitive
 from jax.interpreters import batching
+
+
+def mapped(function: Callable[..., Any], n_axes: int) -> Callable[..., Any]:
+    for _ in range(n_axes):
+        function = jax.vmap(function)
+    return function
 
 
 def defbatching(primitive: Primitive, rule: Callable[..., Any]) -> None:

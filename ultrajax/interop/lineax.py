@@ -39,8 +39,7 @@ class _Operator(lx.AbstractLinearOperator):
     def in_structure(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(self.A.shape[:1], self.A.dtype)
 
-    def out_structure(self) -> jax.ShapeDtypeStruct:
-        return self.in_structure()
+    out_structure = in_structure
 
 
 def as_operator(A: Ultrametric, tags: Any = lx.positive_semidefinite_tag) -> _Operator:
@@ -87,8 +86,7 @@ class TreeSolver(lx.AbstractLinearSolver[Factor]):
     def transpose(self, state: Factor, options: dict[str, Any]) -> tuple[Factor, dict[str, Any]]:
         return state, options
 
-    def conj(self, state: Factor, options: dict[str, Any]) -> tuple[Factor, dict[str, Any]]:
-        return state, options
+    conj = transpose
 
     def assume_full_rank(self) -> bool:
         return True
@@ -124,15 +122,11 @@ def _tridiagonal(operator: _Operator) -> tuple[Array, Array, Array]:
     return operator.A.diagonal(), beside, beside
 
 
-def _register(function: Any, implementation: Any) -> None:
-    function.register(_Operator, implementation)
-
-
-_register(lx.is_symmetric, lambda operator: True)
-_register(lx.diagonal, lambda operator: operator.A.diagonal())
-_register(lx.tridiagonal, _tridiagonal)
+lx.is_symmetric.register(_Operator, lambda operator: True)
+lx.diagonal.register(_Operator, lambda operator: operator.A.diagonal())
+lx.tridiagonal.register(_Operator, _tridiagonal)
 for _function in lx.linearise, lx.materialise, lx.conj:
-    _register(_function, lambda operator: operator)
+    _function.register(_Operator, lambda operator: operator)
 for _function, _tag in (
     (lx.is_diagonal, lx.diagonal_tag),
     (lx.is_tridiagonal, lx.tridiagonal_tag),
@@ -142,4 +136,4 @@ for _function, _tag in (
     (lx.is_positive_semidefinite, lx.positive_semidefinite_tag),
     (lx.is_negative_semidefinite, lx.negative_semidefinite_tag),
 ):
-    _register(_function, lambda operator, tag=_tag: tag in operator.tags)
+    _function.register(_Operator, lambda operator, tag=_tag: tag in operator.tags)

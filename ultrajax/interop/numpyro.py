@@ -14,6 +14,7 @@ from ultrajax._arguments.extras import needs_extra
 from ultrajax._core.operator import Ultrametric, checked
 from ultrajax._device.guards import anywhere, nan_unless
 from ultrajax._gaussians.normal import normal_logpdf
+from ultrajax._plumbing.mapping import mapped
 
 with needs_extra("numpyro", "numpyro"):
     from numpyro.distributions import Distribution, constraints, kl_divergence
@@ -70,8 +71,7 @@ class _Located:
             shape = [rows.shape[k] if k in axes else size for k, size in enumerate(array.shape)]
             return jnp.moveaxis(jnp.broadcast_to(array, shape), axes, front)
 
-        for _ in axes:
-            function = jax.vmap(function)
+        function = mapped(function, len(axes))
         A = jax.tree.map(lambda array: jnp.squeeze(array, single), self.A) if single else self.A
         return jnp.moveaxis(function(A, *map(fronted, (rows, *masks))), front, axes)
 
@@ -174,12 +174,11 @@ def _kl_divergence(p: TreeNormal, q: TreeNormal) -> Array:
         raise NotImplementedError("the KL divergence needs one tree, and one `where`")
 
     batch = jnp.broadcast_shapes(p.batch_shape, q.batch_shape)
-    trace = partial(_trace_of_ratio, trees[0] is trees[1] or not is_traced(trees))
+    are_alike = trees[0] is trees[1] or not is_traced(trees)
     arguments = p.A, q.A, p.where
     stacks = p.A.f.shape[:-1], q.A.f.shape[:-1], () if p.where is None else p.where.shape[:-1]
     stack = jnp.broadcast_shapes(*stacks)
-    for _ in stack:
-        trace = jax.vmap(trace)
+    trace = mapped(partial(_trace_of_ratio, are_alike), len(stack))
     stacked = [
         jax.tree.map(lambda x, own=own: jnp.broadcast_to(x, stack + x.shape[len(own) :]), argument)
         for argument, own in zip(arguments, stacks)

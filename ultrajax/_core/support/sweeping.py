@@ -119,11 +119,8 @@ def run(
     if weights is not None:
         weights = arrays.real_operand(weights, "weights", jnp.finfo(arrays.promoted(values)).dtype)
         shape = (*values.shape[:axis], n_nodes, *values.shape[axis + 1 :])
-        if weights.shape not in ((n_nodes,), shape):
-            raise ValueError(
-                f"weights must have shape ({n_nodes},), one for the edge above each node, or the "
-                f"result's shape {shape}, got {weights.shape}"
-            )
+        meaning = ", one for the edge above each node"
+        arrays.require_shape(weights, "weights", (n_nodes,), shape, meaning=meaning)
     return _run(sweep, axis, tree, at, weights, values)
 
 

@@ -18,6 +18,7 @@ from ultrajax._device.process.observations import Data, Observations, by_node
 from ultrajax._device.process.passes import Topology
 from ultrajax._device.process.units import model_in, typical_steps
 from ultrajax._plumbing.indexing import gather, opaque
+from ultrajax._plumbing.mapping import mapped
 from ultrajax._plumbing.widening import in_float64
 
 
@@ -50,7 +51,7 @@ def draws(shape: tuple[int, ...], edges: Edges, key: Array) -> Array:
     """`shape + (n_nodes, k)`, from the prior."""
     model = _model(edges)
     white = jax.random.normal(key, (*shape, *model.s.shape), model.s.dtype)
-    z = _over(shape, lambda white: posterior.draw(model, white)[:, 0].T)(white)
+    z = mapped(lambda white: posterior.draw(model, white)[:, 0].T, len(shape))(white)
     return nan_unless(_has_variances(edges), z)
 
 
@@ -70,13 +71,7 @@ def deviations(shape: tuple[int, ...], edges: Edges, data: Data, key: Array) -> 
         return z - moments(centred, data._replace(y=y))[0]
 
     white = jax.random.normal(keys[1], shape + data.y.shape, data.y.dtype)
-    return _over(shape, deviation)(draws(shape, centred, keys[0]), white)
-
-
-def _over(shape: tuple[int, ...], function: Callable[..., Array]) -> Callable[..., Array]:
-    for _ in shape:
-        function = jax.vmap(function)
-    return function
+    return mapped(deviation, len(shape))(draws(shape, centred, keys[0]), white)
 
 
 def _is_brownian(edges: Edges, data: Data) -> bool:

@@ -1,6 +1,7 @@
 """The two sweeps over the caller's inner nodes, with any fold or with a weight on each edge.
 
-up:    s(u) = v(u) + Σ w(c) s(c) over the inner children c down:  p(u) = v(u) + w(u) p(parent of u)
+up:    s(u) = v(u) + Σ w(c) s(c) over the inner children c
+down:  p(u) = v(u) + w(u) p(parent of u)
 """
 
 from collections.abc import Sequence
