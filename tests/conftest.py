@@ -1,6 +1,5 @@
 import gc
 import os
-from contextlib import contextmanager
 from pathlib import Path
 
 import jax
@@ -86,20 +85,6 @@ def optimiser(request):
     with OPTIMISED(is_on):
         yield
     optimise(False)
-
-
-@pytest.fixture
-def unoptimised():
-    """A context for that part of an `optimised` test which only finds the expected values."""
-
-    @contextmanager
-    def context():
-        optimise(False)
-        with OPTIMISED(False):
-            yield
-        optimise(True)
-
-    return context
 
 
 @pytest.fixture

@@ -234,7 +234,6 @@ def test_under_other_transforms(way, batch_and_slopes):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.optimised
 @pytest.mark.parametrize("mode", ["auto", "explicit", "shard_map"])
 def test_a_batch_that_is_split_over_devices(mode, batch_and_slopes):
     batch, expected = batch_and_slopes

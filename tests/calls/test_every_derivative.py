@@ -64,8 +64,8 @@ class Function:
 
 @cache
 def function_of(name, dtype):
-    """Traced once, for all the tests."""
-    return Function(table_for(dtype)[name])
+    """Traced once, for all the tests. Up to 256 leaves there are hardly any scatters to shuffle."""
+    return Function(table_for(dtype, 300 if dtype == "float32" else ref.N)[name])
 
 
 def finite(y):
@@ -138,8 +138,7 @@ def test_values_and_gradients_follow_the_units(name, dtype):
 
 
 def test_the_order_of_a_scatters_updates_does_not_matter(name):
-    call = table_for("float32", 300)[name]  # Up to 256 leaves there are hardly any scatters.
-    walked, shuffled = Function(call), Function(call)
+    walked, shuffled = function_of(name, "float32"), Function(table_for("float32", 300)[name])
     expected = walked.backward(walked.arrays)
     with shuffled_scatters():
         for _ in range(4):

@@ -193,6 +193,7 @@ def test_correlated_traits_recover_their_rate(tmp_path):
 
 
 @pytest.mark.exhaustive
+@pytest.mark.optimised
 def test_spectral_clustering(tmp_path):
     found = example("spectral_clustering")["main"](tmp_path / "clusters.png")
     assert found["clusters"] == 4 and found["lines"] > 0.99 and found["kept"] > 0.99

@@ -17,6 +17,10 @@ from ultrajax._device.classifier import intervals
 B, PADDING = 12, -100
 
 
+class Case(SimpleNamespace):
+    __hash__, __eq__ = object.__hash__, object.__eq__  # So that `jit` takes it as static.
+
+
 def table_of(kind, rng):
     """A hierarchy and its classes."""
     if kind == "few":
@@ -43,7 +47,7 @@ def case(request):
         while (node := parents[node]) >= 0:
             above[label, node] = True
     m, n_nodes = len(names), len(parents)
-    return SimpleNamespace(
+    return Case(
         kind=request.param,
         H=H,
         names=names,
@@ -80,11 +84,15 @@ def dense_loss(case, weights, labels, logits):
     return jnp.where(labels == PADDING, 0, losses)
 
 
+def dense_gradient(case, weights, labels, logits):
+    return jax.grad(lambda z: dense_loss(case, weights, labels, z).sum())(logits.astype(float))
+
+
 @pytest.fixture
 def exactly(standard_promotion):
-    def call(function, *args):
+    def call(function, case, *args):
         with jax.enable_x64(True):
-            return jax.tree.map(np.asarray, jax.jit(lambda: function(*args))())
+            return np.asarray(jax.jit(function, static_argnums=0)(case, *args))
 
     return call
 
@@ -153,11 +161,9 @@ def test_values_and_gradients(case, form, exactly, rng):
         actual = with_gradient(case.classes, w, labels, z)
         assert actual[0].dtype == np.float32
         assert_close(actual[0], exactly(dense_loss, case, w, labels, z), 50)
-        slope = jax.grad(lambda z, w=w: dense_loss(case, w, labels, z.astype(float)).sum())
+        slope = exactly(dense_gradient, case, w, labels, z)
         # The sweeps keep a log-probability of -2e4 as one number.
-        assert_close(
-            actual[1], exactly(slope, z), 2e4 if case.kind == "deep" and z.max() > 99 else 50
-        )
+        assert_close(actual[1], slope, 2e4 if case.kind == "deep" and z.max() > 99 else 50)
 
 
 @pytest.mark.sampled(form="levels")
@@ -171,7 +177,7 @@ def test_masked_classes_and_rows(case, form, exactly, rng):
         losses, gradient = with_gradient(case.classes, w, labels, logits)
         expected = exactly(dense_loss, case, w, labels, finite)
         np.testing.assert_allclose(losses, np.where(is_masked, np.inf, expected), 2e-5, 1e-6)
-        slope = exactly(jax.grad(lambda z, w=w: dense_loss(case, w, labels, z).sum()), finite)
+        slope = exactly(dense_gradient, case, w, labels, finite)
         assert_close(gradient[~is_masked], slope[~is_masked])
         assert np.isfinite(gradient).all() and not gradient[logits == -np.inf].any()
 
@@ -468,9 +474,17 @@ def assert_all_close(actual, expected):
         np.testing.assert_allclose(*pair, rtol=1e-4, atol=1e-5)
 
 
-@pytest.mark.optimised
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("how", ["closed over", "vmap", "auto", "explicit", "shard_map"])
+@pytest.mark.parametrize(
+    "how",
+    [
+        pytest.param("closed over", marks=pytest.mark.optimised),
+        "vmap",
+        "auto",
+        "explicit",
+        "shard_map",
+    ],
+)
 def test_transforms_and_a_split_batch(case, how, rng):
     args = case.classes, *draw(case, rng)
     if how == "closed over":
@@ -485,7 +499,6 @@ def test_transforms_and_a_split_batch(case, how, rng):
     assert_all_close(results, jax.jit(everything)(*args))
 
 
-@pytest.mark.optimised
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("mode", ["auto", "explicit"])
 def test_split_classes(case, mode, rng):

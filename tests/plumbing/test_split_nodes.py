@@ -11,8 +11,8 @@ from jax.sharding import PartitionSpec as P
 import ultrajax as uj
 from ultrajax import nn
 
-# Only the optimiser makes the native loops, which cannot hold a collective.
-pytestmark = [pytest.mark.optimised, pytest.mark.usefixtures("on_a_cpu")]
+# A native loop cannot hold a collective. XLA makes both before it generates or optimises any code.
+pytestmark = pytest.mark.usefixtures("on_a_cpu")
 
 # Just enough leaves for bundles.
 n = 132
@@ -132,7 +132,7 @@ CALLS = (
         for axes in (AxisType.Auto, AxisType.Explicit)
     ],
 )
-def test_the_result_is_that_on_one_device(calls, kind, axes, rng, unoptimised):
+def test_the_result_is_that_on_one_device(calls, kind, axes, rng):
     parents = TREES[kind]
     tree, f = uj.Tree.from_parents(parents), ref.path_sums(parents, rng.uniform(1, 2, len(parents)))
     values = [x.astype("f") for x in (f, rng.normal(size=(16, n)), rng.normal(size=(16, len(f))))]
@@ -142,8 +142,7 @@ def test_the_result_is_that_on_one_device(calls, kind, axes, rng, unoptimised):
     run = jax.jit(calls)
     with jax.set_mesh(mesh):
         results = run(tree, *split)
-    with unoptimised():
-        on_one_device = run(tree, *values)
+    on_one_device = run(tree, *values)
     for actual, expected in zip(*map(jax.tree.leaves, (results, on_one_device)), strict=True):
         np.testing.assert_allclose(
             actual, expected, 1e-4, 1e-4 * np.ma.masked_invalid(np.abs(expected)).max()
