@@ -157,9 +157,8 @@ def eliminate(levels: Levels, f: Array) -> Elimination:
 def _apply(
     linear: Callable, axis: int, levels: Levels, f: Array, factors: Elimination, x: Array
 ) -> Array:
-    def along_axis(*arguments: Any) -> Array:
-        *operands, x = arguments
-        return jnp.moveaxis(linear(*operands, jnp.moveaxis(x, axis, 0)), 0, axis)
+    def along_axis(levels: Levels, f: Array, factors: Elimination, x: Array) -> Array:
+        return jnp.moveaxis(linear(levels, f, factors, jnp.moveaxis(x, axis, 0)), 0, axis)
 
     wide = f.astype(factors.pivots.dtype)
     return arrays.apply_linear(along_axis, (levels, wide, factors), x, arrays.promoted(f, x), axis)

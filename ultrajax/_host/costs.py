@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-_CHUNK = 2**15
+_CHUNK, _BAND = 2**15, 64
 
 
 def is_rounding(xp: Any, a: Any, b: Any, typical: Any, dtype: Any) -> Any:
@@ -26,13 +26,17 @@ def spanning_tree_of_costs(given: np.ndarray, n: int, rows: np.ndarray) -> tuple
     if (m := len(rows)) < 2:
         return np.empty((0, 2), int), np.empty(0)
     offset, column = _offsets(n)[rows], rows
-    if given.ndim == 2:
+    bands = (np.s_[k : k + _BAND, k:] for k in range(0, n, _BAND))
+    if by_rows := given.ndim == 2 and all((given[band] == given.T[band]).all() for band in bands):
+        given, offset = given.ravel("K"), rows * n
+    elif given.ndim == 2:
         given, offset, column = _condensed(given, rows), _offsets(m), np.arange(m)
     # For each vertex outside the tree, in order: itself, its two indices, and its nearest within.
     outside = np.stack([np.arange(m), offset, column, 0 * rows])[:, 1:].copy()
     best, index, edges, lengths = np.full(m, np.inf), np.empty(m, np.intp), [], []
     vertex, own_offset, own_column, k = 0, offset[0], column[0], 0
     for left in range(m - 1, 0, -1):  # Each step needs the one before.
+        k = 0 if by_rows else k  # Before the diagonal, a condensed row is stored as a column.
         np.add(outside[1, :k], own_column, out=index[:k])
         np.add(outside[2, k:left], own_offset, out=index[k:left])
         costs, least = given.take(index[:left], mode="clip"), best[:left]
