@@ -70,7 +70,7 @@ def figure(key, form, mode="pinned"):
 
 
 def megabytes(mode="pinned"):
-    return lambda row: f"{row[mode]['bytes'] / 1e6:,.0f} MB"
+    return lambda row: f"{row[mode]['bytes'] / 1e6:,.1f} MB"
 
 
 def with_error(key, cell):
@@ -255,7 +255,7 @@ TABLES = {
             "n": size,
             "ultrajax": time("ultrajax"),
             "SciPy": ratio("scipy", "ultrajax"),
-            "Peak memory ÷ the costs": figure("memory", ".1f"),
+            "Further memory ÷ the costs": figure("memory", ".2f"),
         },
     ),
     "points": Table(

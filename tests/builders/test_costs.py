@@ -5,6 +5,8 @@ import tracemalloc
 import jax
 import numpy as np
 import pytest
+import reference as ref
+from scipy.cluster.hierarchy import cophenet, linkage
 from scipy.spatial.distance import pdist, squareform
 
 import ultrajax as uj
@@ -78,3 +80,15 @@ def test_the_host_takes_little_more_memory_than_the_costs(rng):
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         assert peak < 1.5 * costs.nbytes
+
+
+@pytest.mark.parametrize("kind", ["float32", "bfloat16", "int16"])
+def test_a_symmetric_matrix_in_any_memory_order(kind, rng):
+    D, where = squareform(rng.integers(1, 200, 150 * 149 // 2)).astype(kind), rng.random(150) < 0.8
+    for view in D, D.T, D[::-1, ::-1], np.repeat(D, 2, axis=1)[:, ::2]:
+        found = uj.from_points(view, metric="precomputed", where=where)
+        expected = cophenet(linkage(squareform(view[where][:, where].astype(float)), "single"))
+        np.testing.assert_array_equal(ref.dense(found)[where][:, where], squareform(expected))
+    D[149, 140] = 999
+    with pytest.raises(ValueError, match=r"symmetric.*points\[140, 149\]"):
+        uj.from_points(D, metric="precomputed")
