@@ -80,7 +80,7 @@ def dense_losses(case, weights, logits):
 
 
 def dense_loss(case, weights, labels, logits):
-    losses = dense_losses(case, weights, logits)[np.arange(B), np.maximum(labels, 0)]
+    losses = dense_losses(case, weights, logits)[np.arange(B), jnp.maximum(labels, 0)]
     return jnp.where(labels == PADDING, 0, losses)
 
 
