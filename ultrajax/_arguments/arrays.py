@@ -265,7 +265,7 @@ def require_shape(array: Any, name: str, *shapes: Shape, meaning: str = "", hint
         return array
     others = " or ".join(str(shape) for shape in dict.fromkeys(shapes) if shape)
     wanted = ["be a scalar"] * (() in shapes) + [f"have shape {others}"] * bool(others)
-    raise ValueError(f"{name} must {' or '.join(wanted)}{meaning}, got {array.shape}{hint}")
+    raise ValueError(f"{name} must {' or '.join(wanted)}{meaning}, got shape {array.shape}{hint}")
 
 
 def require_length(array: Any, axis: int, length: int, name: str, unit: str = "leaf") -> None:
