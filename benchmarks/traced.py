@@ -17,6 +17,16 @@ from ultrajax._host.gaps import parents_from_gaps
 DIMENSIONS = 16
 
 
+def _have_the_hosts_edges(batch):
+    """Float32 may swap two merges that nearly tie, and then the gradients rightly differ."""
+
+    def edges(points):
+        return uj.from_points(points, return_edges=True)[1]
+
+    on_host = np.sort([edges(points) for points in batch])
+    return (np.sort(jax.jit(jax.vmap(edges))(batch)) == on_host).all(axis=(1, 2))
+
+
 def single_linkage(sets, n):
     X = jnp.asarray(np.random.default_rng(0).normal(size=(sets, n, DIMENSIONS)), "f")
     X, each = (X, jax.vmap) if sets > 1 else (X[0], lambda function: function)
@@ -30,8 +40,9 @@ def single_linkage(sets, n):
     }
     (value, slopes), (expected, expected_slopes) = rivals["ultrajax"](), rivals["callback"]()
     check(value, expected)
-    # In a large batch, some set has two merges that float32 orders otherwise than the host.
-    check(*(np.reshape(x, (sets, -1))[0] for x in (slopes, expected_slopes)))
+    alike = _have_the_hosts_edges(X.reshape(sets, n, -1))
+    assert alike.mean() > 0.9
+    check(*(np.reshape(x, (sets, -1))[alike] for x in (slopes, expected_slopes)))
     check(jnp.sort(rivals["prim"]()), jax.jit(each(lambda X: uj.from_points(X).f[n:]))(X))
     return race(rivals) | {"bytes": temporary_bytes(each(linkage_step), X)}
 

@@ -88,6 +88,7 @@ def eigvalsh(
     """
     size = checked(A).shape[0] - bool(center)
     if k is None and size == 0:
+        _checked_mass(A, mass, center)
         return A.f[:0]
     return _pairs(A, size if k is None else k, which, mass, center, with_vectors=False)[0]
 

@@ -165,8 +165,9 @@ def _cross_entropy(tree: Indices, weights: Array, labels: Array, log_probs: Arra
 
 @jax.jit
 def _rooted_when_run(edges: Array) -> tuple[Rooted, Array]:
-    any_tree = partial(rooted, np.arange(len(edges))[:, None] + [0, 1])
-    return on_mesh(partial(call_host, rooted, any_tree, rooted_shapes(len(edges) + 1)), (edges,))
+    n = len(edges) + 1
+    or_a_path = partial(call_host, rooted, lambda: rooted(np.arange(n - 1)[:, None] + [0, 1]))
+    return on_mesh(partial(or_a_path, rooted_shapes(n)), (edges,))
 
 
 @jax.jit

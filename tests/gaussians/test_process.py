@@ -281,11 +281,11 @@ def test_wrong_shapes_say_what_was_expected():
         (lambda: Process.brownian(tree, [1, 1]), r"lengths must have shape \(3,\)"),
         (
             lambda: Process.brownian(tree, t, [1, 2]),
-            r"rate must be a scalar or .* \(2, 2\)",
+            r"rate must be a scalar or have shape \(2, 2\)",
         ),
         (
             lambda: Process.ornstein_uhlenbeck(tree, t, [1, 2], np.eye(4)),
-            "pull must be",
+            r"pull must be a scalar or have shape \(4,\) or \(4, 4\)",
         ),
         (
             lambda: Process.ornstein_uhlenbeck(tree, t, 1, np.eye(3), t, root=0),

@@ -295,3 +295,11 @@ def test_float64_answers_wherever_float32_does(rng):
         errors = [np.abs(np.asarray(x, float) - exact[12:16]).max() for x in (wide, narrow)]
         assert errors[0] <= max(errors[1], 1e-13 * np.abs(exact).max()), name
     assert n_answers > 50
+
+
+def test_an_empty_spectrum_checks_its_arguments_too():
+    A = uj.from_dense([[2]])
+    with pytest.raises(ValueError, match="mass and center exclude each other"):
+        uj.eigvalsh(A, mass=[1], center=True)
+    with pytest.raises(ValueError, match="f must be finite"):
+        uj.eigvalsh(A.with_f([np.nan]), center=True)

@@ -66,6 +66,7 @@ class Labels:
         self.digest, self._own = digest, hierarchy
         self._shared = _SHARED.setdefault(digest, _Shared())
         self._shared.hierarchy = self._shared.hierarchy or hierarchy
+        self._lookups: dict[bool, Lookup] = {}
 
     def __eq__(self, other: Any) -> bool:
         return isinstance(other, Labels) and self.digest == other.digest
@@ -93,17 +94,13 @@ class Labels:
         return self.known
 
     def index(self, names: Any, group: bool) -> np.ndarray:
-        lookup = self._lookups[bool(group)]
-        return self.hierarchy._find(names, lookup, "names are no class, and no group above one")
+        H, group = self.hierarchy, bool(group)
+        if group not in self._lookups:
+            self._lookups[group] = H._leaf_of.followed_by(Lookup.of(H.names[H._n_leaves :]), group)
+        return H._find(names, self._lookups[group], "names are no class, and no group above one")
 
     @cached_property
     def depth(self) -> np.ndarray:
         depth = edges_from_root(self.hierarchy._parents)
         depth.flags.writeable = False
         return depth
-
-    @cached_property
-    def _lookups(self) -> list[Lookup]:
-        """A name that is both finds its class in the first, and its group in the second."""
-        classes, groups = (H := self.hierarchy)._leaf_of, Lookup.of(H.names[H._n_leaves :])
-        return [classes.followed_by(groups, later_wins) for later_wins in (False, True)]

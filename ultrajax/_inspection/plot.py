@@ -15,7 +15,8 @@ from ultrajax._host.preorder import sorted_preorder
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MAX_LABELS, _MAX_LABEL_WIDTH = 50, 40
+_MAX_LABELS = 50
+_MAX_LABEL_WIDTH = 40
 
 
 def plot(A: Ultrametric, labels: Iterable[Any] | None = None, *, max_leaves: int = 300) -> "Figure":
